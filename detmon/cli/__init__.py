@@ -1,0 +1,25 @@
+"""The command line. Command modules import heavy libraries inside their functions, so that --help is quick."""
+
+import sys
+
+import typer
+
+from detmon.cli import batch, control, daemon, evaluate, report, rules, setup
+from detmon.errors import InputError
+
+app = typer.Typer(
+    help="Watches freeway traffic detectors, cleans their data and says whether a travel time can be trusted.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for module in (daemon, batch, setup, control, report, rules, evaluate):
+    app.add_typer(module.app)
+
+
+def main() -> None:
+    try:
+        app()
+    except InputError as error:
+        print(f"detmon: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,5 @@
+"""Commands that work on archives."""
+
+import typer
+
+app = typer.Typer()

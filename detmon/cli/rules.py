@@ -1,0 +1,5 @@
+"""The command that lists and explains the rules."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands that write and check a configuration."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,45 @@
+"""The configuration: one schema gives validation, the reference and the example."""
+
+from pathlib import Path
+from typing import Literal
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import field_validator
+
+from detmon.config.base import Section
+from detmon.config.daemon import DaemonSettings
+from detmon.config.imputation import ImputationSettings
+from detmon.config.mail import MailSettings
+from detmon.config.reading import ReadingSettings
+from detmon.config.server import ServerSettings
+from detmon.config.sources import SourceSettings
+from detmon.config.store import StoreSettings
+from detmon.config.travel import TravelSettings
+
+
+class Config(Section):
+    timezone: str = "UTC"
+    """The agency's time zone: for stamps without an offset, local days, and rules that depend on the hour."""
+    inventory: tuple[Path, ...] = ()
+    """Inventory files. Without any, stations and lanes are taken from the data."""
+    rules: str = "default"
+    """A rule set's name (default, fdot, iris, pems) or the path of a rule file."""
+    display_units: Literal["us", "metric"] = "us"
+    """Units in pages and mail. Files and the API are always in mph and miles."""
+    reading: ReadingSettings = ReadingSettings()
+    sources: tuple[SourceSettings, ...] = ()
+    imputation: ImputationSettings = ImputationSettings()
+    travel: TravelSettings = TravelSettings()
+    store: StoreSettings = StoreSettings()
+    daemon: DaemonSettings = DaemonSettings()
+    server: ServerSettings = ServerSettings()
+    mail: MailSettings | None = None
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f"{name!r} is not a time zone; use a name such as America/Chicago") from None
+        return name

@@ -1,0 +1,7 @@
+"""The [server] table."""
+
+from detmon.config.base import Section
+
+
+class ServerSettings(Section):
+    """The HTTP server and its metrics."""

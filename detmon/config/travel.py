@@ -1,0 +1,7 @@
+"""The [travel] table."""
+
+from detmon.config.base import Section
+
+
+class TravelSettings(Section):
+    """Routes, their travel times and verdicts."""

@@ -1,0 +1,165 @@
+"""The arrays that pass between the engine's stages.
+
+Units: vehicles per poll, percent, mph, miles. Times are whole seconds since 1970 UTC, and a stamp is the start of
+its interval. In shapes, T counts polls, L lanes and S stations, in the order of the `Network`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+FIELDS = ("volume", "occupancy", "speed")
+VOLUME, OCCUPANCY, SPEED = range(3)
+FEET_PER_MILE_PERCENT = 52.8  # density in veh/mi = 52.8 x occupancy in percent / effective length in feet
+
+
+class Status(IntEnum):
+    OK = 0
+    SUSPECT = 1  # kept
+    BAD = 2  # at least one field is replaced
+    MISSING = 3
+
+
+STATUSES = tuple(status.name.lower() for status in Status)
+
+# Codes are positions in this tuple and are kept in stored state, so add to its end only.
+CAUSES = (
+    "",
+    "no_data",
+    "stuck_on",
+    "dead",
+    "frozen",
+    "chatter",
+    "implausible",
+    "count_bias",
+    "speed_bias",
+    "occupancy_bias",
+    "copied",
+    "clock_offset",
+    "speed_locked",
+    "units_changed",
+    "forced",
+)
+
+
+class Duplicate(IntEnum):
+    """Whether more than one record fell in a lane's poll. The first is the one kept."""
+
+    NONE = 0
+    EXACT = 1  # the same stamp and values
+    CONFLICT = 2  # other values
+    EARLY = 3  # the same values under another stamp, sooner than a poll
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """Consecutive polls of raw readings. Each block starts where the one before it ended, gaps included."""
+
+    start: int  # a multiple of `poll`
+    poll: int  # seconds
+    values: np.ndarray  # (3, T, L) float32, NaN where nothing was reported
+    duplicates: np.ndarray | None = None  # (T, L) uint8 `Duplicate`
+    # (T, feeds, k) from `health.feed.tally`, summed over a whole network of which this block holds only a part
+    tally: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self) * self.poll
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.arange(self.start, self.end, self.poll, dtype=np.int64)
+
+    def part(self, rows: slice) -> "Block":
+        duplicates, tally = (None if x is None else x[rows] for x in (self.duplicates, self.tally))
+        return Block(self.start + (rows.start or 0) * self.poll, self.poll, self.values[:, rows], duplicates, tally)
+
+    def periods(self, seconds: int) -> Iterator[tuple[slice, bool]]:
+        """Splits the polls at clock-aligned boundaries: each run of rows, and whether it completes its period."""
+        row = 0
+        while row < len(self):
+            boundary = ((self.start + row * self.poll) // seconds + 1) * seconds
+            stop = -((self.start - boundary) // self.poll)
+            yield slice(row, min(stop, len(self))), stop <= len(self)
+            row = stop
+
+
+@dataclass(frozen=True, slots=True)
+class Checked:
+    """What the checks and the failure tracker made of a block."""
+
+    good: np.ndarray  # (3, T, L) float32: accepted measurements, else NaN. An empty road has volume 0 and no speed.
+    status: np.ndarray  # (T, L) uint8 `Status`
+    flags: np.ndarray  # (T, L) uint64: bit i is set when `Engine.flag_names[i]` fired
+    cause: np.ndarray  # (T, L) uint8: the failure that affects the reading, as a position in CAUSES
+    learnable: np.ndarray  # (T, L) bool: passed, and under no suspicion
+    measures: np.ndarray  # (3, T, L) bool: the detector has reported this field by now
+    misplaced: np.ndarray  # (T, S) bool: the station is not where the inventory says, so it is nobody's neighbour
+
+
+@dataclass(frozen=True, slots=True)
+class Filled:
+    """Cleaned, unsmoothed lane values."""
+
+    values: np.ndarray  # (3, T, L) float32, NaN where left empty
+    source: np.ndarray  # (3, T, L) uint8: a position in `impute.SOURCES`; 0 is "none" and 1 "measured"
+    error: np.ndarray  # (3, T, L) float32: a filled value's standard error; 0 where measured, NaN where empty
+
+
+@dataclass(frozen=True, slots=True)
+class StationValues:
+    values: np.ndarray  # (3, T, S) float32: summed volume, mean occupancy, volume-weighted speed
+    observed: np.ndarray  # (T, S) float32: the share of lanes that was measured and accepted
+
+
+@dataclass(frozen=True, slots=True)
+class Expected:
+    """What each lane's peers implied that it should have read, per poll, on average over one test window."""
+
+    start: int
+    seconds: int
+    values: np.ndarray  # (3, L) float32, NaN where nothing has been learned
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """One episode. A later record with the same `id` replaces it."""
+
+    id: str
+    level: str  # feed, controller, station or lane
+    name: str  # of the feed, controller or station, or the lane's detector id; may be empty
+    corridor: str  # empty when unknown or when several are affected
+    station: str  # empty for a feed or controller
+    lane: int | None
+    lanes: int  # how many lanes it takes out
+    start: int
+    detected_at: int
+    end: int | None
+    kind: str  # incidental or structural
+    cause: str
+    evidence: str
+    inspect: str  # what a technician should check
+    spells: int = 1  # over 1 when it went away and came back
+    acknowledged: bool = False
+    muted: bool = False  # inside a work zone: tracked and filled, but not to be alerted on
+
+
+ACTIONS = ("fail", "repair", "acknowledge", "mute", "unmute", "relearn")
+
+
+@dataclass(frozen=True, slots=True)
+class Command:
+    """An operator's instruction. It takes effect from the next poll that the engine processes."""
+
+    action: str  # one of ACTIONS
+    station: str
+    lane: int | None  # None for the whole station
+    note: str
+    author: str = ""
+    start: int | None = None  # a mute's dates; it starts at once if `start` is None
+    until: int | None = None

@@ -1,0 +1,51 @@
+"""Sets up .venv from the lock file, then runs a task in it. Needs nothing but Python 3.11 or later.
+
+python3 dev.py demo [OPTIONS]    start `detmon demo`
+python3 dev.py test [OPTIONS]    run the tests
+python3 dev.py lint              run ruff and mypy
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+VENV = ROOT / ".venv"
+PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+TASKS = {
+    "demo": [["detmon", "demo"]],
+    "test": [["pytest", "-n", "2"]],
+    "lint": [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]],
+}
+
+
+def set_up() -> None:
+    wanted = hashlib.sha256(b"".join((ROOT / name).read_bytes() for name in ("requirements.lock", "pyproject.toml")))
+    installed = VENV / "installed"
+    if installed.exists() and installed.read_text() == wanted.hexdigest():
+        return
+    print("Setting up .venv; this takes a minute or two, once.", flush=True)
+    venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
+    subprocess.run([PYTHON, "-m", "pip", "install", "-q", "-r", "requirements.lock", "-e", "."], cwd=ROOT, check=True)
+    installed.write_text(wanted.hexdigest())
+
+
+def main() -> None:
+    if sys.version_info < (3, 11):  # noqa: UP036 - this runs before anything has checked the version
+        sys.exit("detmon needs Python 3.11 or later")
+    if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
+        sys.exit(__doc__)
+    set_up()
+    os.chdir(ROOT)
+    *earlier, last = ([str(PYTHON), "-m", *step] for step in TASKS[sys.argv[1]])
+    for step in earlier:
+        if status := subprocess.run(step, check=False).returncode:
+            sys.exit(status)
+    os.execv(PYTHON, last + sys.argv[2:])  # so that signals reach the task itself
+
+
+if __name__ == "__main__":
+    main()
