@@ -15,7 +15,8 @@ USUAL_LENGTH = 22.0  # feet, vehicle and loop together; what IRIS assumes
 USUAL_LIMIT = 65.0  # mph, where the inventory gives none
 _OVER_LIMIT = (7.0, -3.0)  # mph by which the leftmost and the rightmost lane exceed the limit in free flow
 _HEADROOM = 15.0  # mph over the free speed; an estimate beyond it is a short vehicle or a clipped pulse
-_FREE_OCCUPANCY = 12.0  # percent; speed starts to fall above it
+_FREE_OCCUPANCY = 12.0  # percent; flow is no longer free above it
+_CROWDING = 0.5  # mph lost in free flow per point of occupancy: 5 mph by 1,600 veh/h, as on speed-flow curves
 _SMOOTHING = 120.0  # seconds
 _STEADYING = 2.0  # vehicles of the recent mean added to each poll, so that one truck does not read as a queue
 _PRIOR = 30.0  # vehicles that the starting length is worth
@@ -101,7 +102,7 @@ def _estimate(
                 speed[t, lane] = mph if mph < free_speed[lane] + _HEADROOM else free_speed[lane] + _HEADROOM
                 mph = good[SPEED, t, lane]
                 if not mph > 0 and assumable[lane] and occupied < _FREE_OCCUPANCY * polls:
-                    mph = free_speed[lane]
+                    mph = free_speed[lane] - _CROWDING * occupied / polls
                 if learnable[t, lane] and mph > 0:
                     passed = occupancy * feet_per_mph * mph
                     fade = 1 - volume / _MEMORY
