@@ -1,7 +1,114 @@
 """The [[sources]] tables."""
 
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import Field, field_validator, model_validator
+
 from detmon.config.base import Section
+from detmon.config.reading import ReadingSettings
+from detmon.config.secrets import Secret
 
 
-class SourceSettings(Section):
-    """Where live readings come from."""
+class _Source(Section):
+    type: str
+    name: str = Field(default="", pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", max_length=64)
+    """Names the source in logs and metrics; by default its type. A renamed source starts again from the beginning."""
+    reading: ReadingSettings | None = None
+    """Takes the place of `[reading]` for this source."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _named_after_type(cls, given: Any) -> Any:
+        return {"name": cls.model_fields["type"].default, **given} if isinstance(given, dict) else given
+
+
+class FolderSettings(_Source):
+    """New and growing files in a folder. They are only ever read."""
+
+    type: Literal["folder"] = "folder"
+    """The kind of source."""
+    path: Path
+    """The folder."""
+    pattern: str = "*"
+    """Which file names to read, in any letter case. Hidden, temporary and inventory files are always left out."""
+    subfolders: bool = False
+    """Whether to look in the folders inside it too."""
+    settle_seconds: float = Field(default=10, ge=0)
+    """How long a file that cannot be read must stay unchanged before it counts as bad and not as half-written."""
+
+
+class _Remote(_Source):
+    every_seconds: float = Field(default=10, ge=0)
+    """The time between requests. After each failure it doubles, up to eight times this."""
+    timeout_seconds: float = Field(default=20, gt=0)
+    """How long one request may take."""
+
+
+class HttpSettings(_Remote):
+    """A URL that gives the latest readings."""
+
+    type: Literal["http"] = "http"
+    """The kind of source."""
+    url: Secret
+    """The http or https address. It counts as a secret because some hold a key."""
+    username: str | None = None
+    """The user for HTTP basic authentication."""
+    password: Secret | None = None
+    """That user's password."""
+    token: Secret | None = None
+    """A bearer token."""
+    headers: dict[str, Secret] = Field(default_factory=dict)
+    """Further request headers, such as an API key."""
+    ca_file: Path | None = None
+    """Certificates to trust in place of the system's, in PEM form."""
+    max_megabytes: float = Field(default=256, gt=0)
+    """The largest reply that is accepted."""
+
+    @field_validator("url")
+    @classmethod
+    def _web_address(cls, url: Secret) -> Secret:
+        if url.value is not None and urlsplit(url.value.get_secret_value()).scheme not in ("http", "https"):
+            raise ValueError("must begin with http:// or https://")
+        return url
+
+    @model_validator(mode="after")
+    def _one_login(self) -> Self:
+        if (self.username is None) != (self.password is None):
+            raise ValueError("username and password go together")
+        if self.username is not None and self.token is not None:
+            raise ValueError("give a username and password, or a token, but not both")
+        return self
+
+
+class SqlSettings(_Remote):
+    """A database that collects readings. It is only ever read."""
+
+    type: Literal["sql"] = "sql"
+    """The kind of source."""
+    url: Secret
+    """A SQLAlchemy URL, such as `postgresql://detmon@db.example.org/atms`."""
+    password: Secret | None = None
+    """The password, if it is not in the URL."""
+    query: str = Field(min_length=1)
+    """A SELECT whose columns are named as in a readings file. detmon adds the condition, the order and the limit."""
+    mark: str = "timestamp"
+    """The query's column that rises as rows are added: a time or, better, a serial number. Give it an index."""
+    overlap: int = Field(default=120, ge=0)
+    """How far behind the mark to look for rows that were committed late: seconds for a time, else the mark's units."""
+    start: int | datetime | str | None = None
+    """The mark to begin from on the first run, written as the column holds it. By default every row is read."""
+
+
+class PushSettings(_Source):
+    """Readings that another system posts to `/api/v1/push/NAME`."""
+
+    type: Literal["push"] = "push"
+    """The kind of source."""
+    token: Secret
+    """The bearer token that the sender must show. It allows nothing else."""
+
+
+SourceSettings = Annotated[FolderSettings | HttpSettings | SqlSettings | PushSettings, Field(discriminator="type")]
