@@ -1,0 +1,190 @@
+# promtool test rules monitoring/alerts.test.yml
+rule_files:
+  - alerts.yml
+
+tests:
+  - name: a daemon that stops answering is down, but one missed scrape is not
+    interval: 1m
+    input_series:
+      - {series: 'up{job="detmon"}', values: 1 0 1 1 1 0x10}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: DetmonDown}
+      - eval_time: 8m
+        alertname: DetmonDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: detmon}
+            exp_annotations: {summary: detmon does not answer. See systemctl status detmon.}
+
+  - name: a daemon that answers but does not cycle is stalled
+    interval: 1m
+    input_series:
+      - {series: detmon_alive, values: 1x4 0x10}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: DetmonStalled}
+      - eval_time: 8m
+        alertname: DetmonStalled
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: detmon's cycle has stopped making progress. Every route is withheld.}
+
+  - name: cycles of 12 s are slow at a 20 s poll, and not at a 30 s poll
+    interval: 1m
+    input_series:
+      - {series: 'detmon_cycle_seconds_sum{instance="a"}', values: 0+36x30}
+      - {series: 'detmon_cycle_seconds_count{instance="a"}', values: 0+3x30}
+      - {series: 'detmon_poll_seconds{instance="a"}', values: 20x30}
+      - {series: 'detmon_cycle_seconds_sum{instance="b"}', values: 0+24x30}
+      - {series: 'detmon_cycle_seconds_count{instance="b"}', values: 0+2x30}
+      - {series: 'detmon_poll_seconds{instance="b"}', values: 30x30}
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: DetmonSlowCycles
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: A cycle takes over half a poll. Give detmon a faster machine or fewer corridors.
+
+  - name: each trouble raises one alert, and a mended inventory clears its own
+    interval: 1m
+    input_series:
+      - {series: 'detmon_trouble{condition="inventory"}', values: 0 1x10 0x10}
+      - {series: 'detmon_trouble{condition="disk"}', values: 0 1x20}
+      - {series: 'detmon_trouble{condition="database"}', values: 0x21}
+      - {series: 'detmon_trouble{condition="backlog"}', values: 0 1x20}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: DetmonInventoryBroken
+        exp_alerts:
+          - exp_labels: {severity: warning, condition: inventory}
+            exp_annotations:
+              summary: The inventory did not reload, so the last good one stays in use. Run detmon check.
+      - {eval_time: 15m, alertname: DetmonInventoryBroken}
+      - eval_time: 10m
+        alertname: DetmonCannotStore
+        exp_alerts:
+          - exp_labels: {severity: critical, condition: disk}
+            exp_annotations: {summary: detmon cannot write to its disk. /readyz says why.}
+      - eval_time: 10m
+        alertname: DetmonTrouble
+        exp_alerts:
+          - exp_labels: {severity: warning, condition: backlog}
+            exp_annotations: {summary: detmon reports trouble with backlog. /readyz says what.}
+
+  - name: mail that keeps failing alerts until a retry gets through
+    interval: 1m
+    input_series:
+      - {series: 'detmon_mails_total{outcome="failed"}', values: 0x4 1x9 2x9 3x30}
+      - {series: 'detmon_mails_total{outcome="sent"}', values: 0x34 1x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: DetmonMailFailing}
+      - eval_time: 30m
+        alertname: DetmonMailFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, outcome: failed}
+            exp_annotations: {summary: The daily mail cannot be sent. The log has the mail server's answer.}
+      - {eval_time: 40m, alertname: DetmonMailFailing}
+
+  - name: mail is overdue after 26 hours, and not on the 25-hour day
+    interval: 5m
+    input_series:
+      - {series: detmon_last_mail_timestamp_seconds, values: 0x330}
+    alert_rule_test:
+      - {eval_time: 25h, alertname: DetmonMailOverdue}
+      - eval_time: 27h
+        alertname: DetmonMailOverdue
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: No daily mail has gone out for more than a day.}
+
+  - name: a stopped 30 s feed is stale, and a working 15-minute feed is not
+    interval: 1m
+    input_series:
+      - {series: 'detmon_poll_seconds{instance="a"}', values: 30x20}
+      - {series: 'detmon_feed_age_seconds{instance="a", source="north"}', values: 40+60x20}
+      - {series: 'detmon_feed_age_seconds{instance="a", source="south"}', values: 40x20}
+      - {series: 'detmon_poll_seconds{instance="b"}', values: 900x20}
+      - {series: 'detmon_feed_age_seconds{instance="b", source="radars"}', values: 910+60x14}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: DetmonFeedStale}
+      - eval_time: 14m
+        alertname: DetmonFeedStale
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, source: north}
+            exp_annotations: {summary: Source north has stopped sending readings.}
+
+  - name: a daemon that never gets a first reading alerts
+    interval: 1m
+    input_series:
+      - {series: 'detmon_feed_age_seconds{instance="a", source="north"}', values: 0+60x40}
+      - {series: 'detmon_feed_age_seconds{instance="b", source="south"}', values: 0+60x40}
+      - {series: 'detmon_poll_seconds{instance="b"}', values: 30x40}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: DetmonFeedNeverStarted}
+      - eval_time: 35m
+        alertname: DetmonFeedNeverStarted
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, source: north}
+            exp_annotations: {summary: Source north has sent nothing since detmon started.}
+
+  - name: a feed whose units changed is one alert, which outlasts its turning structural
+    interval: 1m
+    input_series:
+      - series: 'detmon_open_failures{level="feed", cause="units_changed", kind="incidental", handling="none"}'
+        values: 1x14 stale
+      - series: 'detmon_open_failures{level="feed", cause="units_changed", kind="structural", handling="none"}'
+        values: _x15 1x10
+    alert_rule_test:
+      - eval_time: 16m
+        alertname: DetmonFeedFailed
+        exp_alerts:
+          - exp_labels: {severity: critical, cause: units_changed}
+            exp_annotations:
+              summary: A whole feed has failed (units_changed). Check the feed before sending anyone to a cabinet.
+
+  - name: a file set aside alerts for an hour, even if that was before the first scrape
+    interval: 1m
+    input_series:
+      - {series: process_start_time_seconds, values: 0x200}
+      - {series: 'detmon_files_set_aside_total{source="north"}', values: 1x200}
+      - {series: 'detmon_files_set_aside_total{source="south"}', values: 0x100 1x100}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: DetmonFileSetAside
+        exp_alerts:
+          - exp_labels: {severity: warning, source: north}
+            exp_annotations:
+              summary: Source north delivered a file that cannot be read. The log names it and the cause.
+      - eval_time: 110m
+        alertname: DetmonFileSetAside
+        exp_alerts:
+          - exp_labels: {severity: warning, source: south}
+            exp_annotations:
+              summary: Source south delivered a file that cannot be read. The log names it and the cause.
+      - {eval_time: 180m, alertname: DetmonFileSetAside}
+
+  - name: stations alert unless muted or acknowledged, and single lanes do not
+    interval: 1m
+    input_series:
+      - {series: 'detmon_open_failures{corridor="A", level="station", kind="structural", handling="none"}', values: 2x20}
+      - {series: 'detmon_open_failures{corridor="B", level="station", kind="structural", handling="muted"}', values: 1x20}
+      - series: 'detmon_open_failures{corridor="C", level="station", kind="structural", handling="acknowledged"}'
+        values: 1x20
+      - {series: 'detmon_open_failures{corridor="D", level="lane", kind="structural", handling="none"}', values: 1x20}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: DetmonStationDown
+        exp_alerts:
+          - exp_labels: {severity: warning, corridor: A}
+            exp_annotations: {summary: 2 stations or controllers on A are down and unacknowledged.}
+
+  - name: a route withheld for long alerts, and one withheld for ten minutes does not
+    interval: 1m
+    input_series:
+      - {series: 'detmon_route_verdict{route="A", verdict="withhold"}', values: 0x30 1x40}
+      - {series: 'detmon_route_verdict{route="B", verdict="withhold"}', values: 0x30 1x10 0x30}
+    alert_rule_test:
+      - eval_time: 65m
+        alertname: DetmonRouteWithheld
+        exp_alerts:
+          - exp_labels: {severity: warning, route: A, verdict: withhold}
+            exp_annotations: {summary: The travel time of A was withheld for most of the last half hour.}

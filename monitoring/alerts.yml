@@ -1,0 +1,114 @@
+# Critical: travel times or data are being lost now. Warning: someone should look today.
+# Single lanes are left to the daily mail.
+groups:
+  - name: detmon-daemon
+    rules:
+      - alert: DetmonDown
+        expr: up{job="detmon"} == 0 or absent(up{job="detmon"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: detmon does not answer. See systemctl status detmon.
+
+      - alert: DetmonStalled
+        expr: detmon_alive == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: detmon's cycle has stopped making progress. Every route is withheld.
+
+      - alert: DetmonSlowCycles
+        expr: rate(detmon_cycle_seconds_sum[10m]) / rate(detmon_cycle_seconds_count[10m]) > detmon_poll_seconds / 2
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A cycle takes over half a poll. Give detmon a faster machine or fewer corridors.
+
+      - alert: DetmonCannotStore
+        expr: detmon_trouble{condition=~"disk|database"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: detmon cannot write to its {{ $labels.condition }}. /readyz says why.
+
+      - alert: DetmonInventoryBroken
+        expr: detmon_trouble{condition="inventory"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The inventory did not reload, so the last good one stays in use. Run detmon check.
+
+      - alert: DetmonTrouble
+        expr: detmon_trouble{condition!~"disk|database|inventory"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: detmon reports trouble with {{ $labels.condition }}. /readyz says what.
+
+      - alert: DetmonMailFailing
+        expr: >-
+          increase(detmon_mails_total{outcome="failed"}[1h]) > 0
+          unless ignoring (outcome) increase(detmon_mails_total{outcome="sent"}[1h]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The daily mail cannot be sent. The log has the mail server's answer.
+
+      # The longest local day has 25 hours.
+      - alert: DetmonMailOverdue
+        expr: time() - detmon_last_mail_timestamp_seconds > 26 * 3600
+        labels: {severity: warning}
+        annotations:
+          summary: No daily mail has gone out for more than a day.
+
+  - name: detmon-feeds
+    rules:
+      # A reading is stamped with the start of its poll, so it can be two polls old when the next one comes.
+      - alert: DetmonFeedStale
+        expr: detmon_feed_age_seconds > ignoring (source) group_left () 2 * detmon_poll_seconds + 300
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Source {{ $labels.source }} has stopped sending readings.
+
+      # Before the first reading the poll is unknown. The longest is 15 minutes.
+      - alert: DetmonFeedNeverStarted
+        expr: detmon_feed_age_seconds > 1800 unless ignoring (source) detmon_poll_seconds
+        labels: {severity: critical}
+        annotations:
+          summary: Source {{ $labels.source }} has sent nothing since detmon started.
+
+      - alert: DetmonFeedFailed
+        expr: sum by (job, instance, cause) (detmon_open_failures{level="feed", handling="none"}) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A whole feed has failed ({{ $labels.cause }}). Check the feed before sending anyone to a cabinet.
+
+      # The second half catches a file that was set aside before the first scrape, which increase() cannot see.
+      - alert: DetmonFileSetAside
+        expr: >-
+          increase(detmon_files_set_aside_total[1h]) > 0
+          or (detmon_files_set_aside_total > 0 and ignoring (source) time() - process_start_time_seconds < 3600)
+        labels: {severity: warning}
+        annotations:
+          summary: Source {{ $labels.source }} delivered a file that cannot be read. The log names it and the cause.
+
+  - name: detmon-road
+    rules:
+      - alert: DetmonStationDown
+        expr: >-
+          sum by (job, instance, corridor) (
+            detmon_open_failures{level=~"station|controller", kind="structural", handling="none"}
+          ) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} stations or controllers on {{ $labels.corridor }} are down and unacknowledged."
+
+      - alert: DetmonRouteWithheld
+        expr: avg_over_time(detmon_route_verdict{verdict="withhold"}[30m]) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The travel time of {{ $labels.route }} was withheld for most of the last half hour.
