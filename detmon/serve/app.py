@@ -1,9 +1,88 @@
-from fastapi import FastAPI
+"""Puts the routes together, with the replies to errors."""
 
+import logging
+from importlib.metadata import version
+
+from fastapi import APIRouter, Depends, FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.middleware.gzip import GZipMiddleware
+from fastapi.responses import HTMLResponse, JSONResponse
+from fastapi_offline import FastAPIOffline
+from prometheus_client import generate_latest
+from sqlalchemy.exc import SQLAlchemyError
+
+from detmon import logs, report
+from detmon.errors import InputError
 from detmon.live import Live
+from detmon.serve import control, detectors, feed, routes, status
+from detmon.serve.access import BEARER, Daemon, may_read, reader
+from detmon.serve.metrics import registry_of
+from detmon.serve.replies import in_words
+
+log = logging.getLogger(__name__)
+_API = "/api/v1"
+_probes = APIRouter(tags=["daemon"])
 
 
 def create_app(live: Live) -> FastAPI:
-    app = FastAPI(docs_url=None, redoc_url=None)
-    app.get("/healthz")(lambda: {"alive": live.alive()})
+    app = FastAPIOffline(
+        title="detmon",
+        version=version("detmon"),
+        description="Cleaned detector data, failures and travel times. Units: vehicles, percent, mph, miles, minutes.",
+        docs_url=f"{_API}/docs",
+        redoc_url=None,
+        openapi_url=f"{_API}/openapi.json",
+        static_url=f"{_API}/static",
+        swagger_ui_oauth2_redirect_url=f"{_API}/docs/redirect",
+        swagger_ui_parameters={"validatorUrl": None},  # or the page would send its address to swagger.io
+    )
+    app.state.live, app.state.metrics = live, registry_of(live)
+    for router in (routes.router, feed.router, detectors.router, status.router):
+        app.include_router(router, prefix=_API, dependencies=[Depends(BEARER), Depends(reader)])
+    app.include_router(control.router, prefix=_API, dependencies=[Depends(BEARER)])
+    app.include_router(_probes)
+    for path in report.PATHS:
+        app.add_api_route(path, _page, dependencies=[Depends(reader)], include_in_schema=False)
+    for error in (InputError, RequestValidationError):
+        app.add_exception_handler(error, _refuse)
+    for trouble in (OSError, SQLAlchemyError):
+        app.add_exception_handler(trouble, _unavailable)
+    app.add_middleware(GZipMiddleware, compresslevel=1)
     return app
+
+
+@_probes.get("/healthz")
+async def healthz(live: Daemon) -> JSONResponse:
+    """200 while the cycle makes progress, else 503."""
+    alive = live.alive()
+    return JSONResponse({"alive": alive}, 200 if alive else 503)
+
+
+@_probes.get("/readyz")
+async def readyz(request: Request, live: Daemon) -> JSONResponse:
+    """200 when nothing is wrong with the daemon, else 503 with the reasons. Those are given only to a reader."""
+    reasons = status.reasons_not_ready(live)
+    shown = {"reasons": reasons} if may_read(request, live) else {}
+    return JSONResponse({"ready": not reasons} | shown, 503 if reasons else 200)
+
+
+@_probes.get("/metrics", dependencies=[Depends(BEARER), Depends(reader)], response_class=Response)
+def metrics(request: Request) -> Response:
+    """For Prometheus."""
+    return Response(generate_latest(request.app.state.metrics), media_type="text/plain; version=0.0.4; charset=utf-8")
+
+
+def _page(request: Request, live: Daemon) -> HTMLResponse:
+    code, html = report.render_page(live, request.scope["route"].path, dict(request.query_params))
+    return HTMLResponse(html, code)
+
+
+async def _refuse(request: Request, error: Exception) -> JSONResponse:
+    words = in_words(error.errors()) if isinstance(error, RequestValidationError) else str(error)
+    return JSONResponse({"detail": logs.redact(words)}, 422)
+
+
+async def _unavailable(request: Request, error: Exception) -> JSONResponse:
+    log.error("%s %s failed: %s", request.method, request.url.path, error)
+    detail = "the disk or the database is not available, and nothing was stored; /readyz and the log say more"
+    return JSONResponse({"detail": detail}, 503, {"Retry-After": "10"})

@@ -1,0 +1,106 @@
+"""Lays out the daemon's answers for a terminal."""
+
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from detmon.cli.client import Client
+
+Row = dict[str, Any]
+_SHOWN = 15  # rows of each table, unless all are asked for
+_STATUSES = ("ok", "suspect", "bad", "missing")
+_VERDICT_STYLES = {"withhold": "bold red", "caution": "yellow", "post": "green"}  # worst first
+
+
+def show_status(client: Client, everything: bool) -> None:
+    console, status, most = Console(), client.get("status"), None if everything else _SHOWN
+    console.print(_text(f"detmon at {client.url}: {'NOT READY' if status['troubles'] else 'ready'}", "bold"))
+    for condition, words in status["troubles"].items():
+        console.print(_text(f"  {condition}: {words}", "red"))
+    for source, newest in status["newest_reading"].items():
+        news = f"newest reading {_between(newest, status['now'])} old" if newest else "no reading yet"
+        console.print(_text(f"  source {source}: {news}"))
+    if status["as_of"] is None:
+        return
+    console.print(_text(f"  results as of {_clock(status['as_of'])}"))
+    corridors = sorted(status["corridors"], key=_healthy_share)
+    _table(console, "Corridors", ["corridor", "healthy", *_STATUSES], map(_corridor, corridors), most)
+    routes = sorted(client.get("routes")["rows"], key=lambda row: list(_VERDICT_STYLES).index(row["verdict"]))
+    _table(console, "Routes", ["route", "minutes", "sign", "verdict", "reason"], map(_route, routes), most)
+    failures = (_failure(row, status["as_of"]) for row in client.get("failures")["rows"])
+    _table(console, "Open failures, in repair order", ["where", "cause", "for", "evidence"], failures, most)
+    problems = ([row["kind"], row["detail"]] for row in client.get("problems")["rows"])
+    _table(console, "Configuration problems", ["kind", "detail"], problems, most)
+
+
+def show_history(commands: list[Row]) -> None:
+    rows = ([_clock(c["given_at"]), describe_command(c), c["author"], c["note"]] for c in commands)
+    _table(Console(), "Commands", ["given", "command", "by", "note"], rows, None)
+
+
+def describe_command(command: Row) -> str:
+    dates = (f" {word} {_clock(command[key])}" for word, key in (("from", "start"), ("until", "until")) if command[key])
+    return f"{command['action']} {_place(command)}{''.join(dates)}"
+
+
+def _table(console: Console, title: str, heads: Sequence[str], rows: Iterable[Sequence[Any]], most: int | None) -> None:
+    rows = list(rows)
+    console.print(_text(f"\n{title}: {len(rows) or 'none'}", "bold"))
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for head in heads:
+        table.add_column(head, justify="right" if head in (*_STATUSES, "healthy", "for") else "left", overflow="fold")
+    for row in rows[:most]:
+        table.add_row(*(cell if isinstance(cell, Text) else _text(cell) for cell in row))
+    if rows:
+        console.print(table)
+    if most and len(rows) > most:
+        console.print(_text(f"and {len(rows) - most:,} more; --all shows them"))
+
+
+def _text(value: Any, style: str = "") -> Text:
+    """Names from a feed are neither Rich's markup nor the terminal's escape codes."""
+    return Text("".join(c if c.isprintable() or c == "\n" else " " for c in str(value)), style)
+
+
+def _healthy_share(corridor: Row) -> float:
+    return (corridor["ok"] + corridor["suspect"]) / sum(corridor[status] for status in _STATUSES)
+
+
+def _corridor(row: Row) -> list[Any]:
+    return [row["corridor"] or "(none)", f"{_healthy_share(row):.0%}", *(row[status] for status in _STATUSES)]
+
+
+def _route(row: Row) -> list[Any]:
+    minutes = "" if row["verdict"] == "withhold" else f"{row['minutes']:.1f} ({row['low']:.1f}-{row['high']:.1f})"
+    return [
+        row["route"],
+        minutes,
+        row["message"],
+        _text(row["verdict"], _VERDICT_STYLES[row["verdict"]]),
+        row["reason"],
+    ]
+
+
+def _failure(row: Row, now: str) -> list[Any]:
+    where = _place(row) if row["station"] else f"{row['level']} {row['name']}"
+    handling = "".join(f" ({word})" for word in ("acknowledged", "muted") if row[word])
+    return [where, row["cause"] + handling, _between(row["start"], now), row["evidence"]]
+
+
+def _place(row: Row) -> str:
+    return row["station"] if row["lane"] is None else f"{row['station']} lane {row['lane']}"
+
+
+def _clock(stamp: str) -> str:
+    return f"{datetime.fromisoformat(stamp):%Y-%m-%d %H:%M}"
+
+
+def _between(start: str, end: str) -> str:
+    seconds = (datetime.fromisoformat(end) - datetime.fromisoformat(start)).total_seconds()
+    size, unit = next((u for u in ((86400, "days"), (3600, "h"), (60, "min")) if seconds >= 2 * u[0]), (1, "s"))
+    return f"{max(seconds, 0) // size:.0f} {unit}"

@@ -1,0 +1,85 @@
+"""The state of the detectors: failures in repair order, coverage, configuration problems, grades and reliability."""
+
+from collections.abc import Sequence
+from datetime import date, timedelta
+from typing import Annotated
+
+import pyarrow as pa
+from fastapi import APIRouter, Query, Response
+
+from detmon import health, tables
+from detmon.cleaned import parse_span
+from detmon.errors import InputError
+from detmon.live import Live
+from detmon.localtime import day_span, local_date
+from detmon.model import Failure
+from detmon.serve.access import Daemon
+from detmon.serve.replies import TABLE, End, Format, Start, Station, latest, table_reply
+
+router = APIRouter(tags=["detectors"])
+_MOST_LANE_DAYS = 2_000_000  # a month of 50,000 lanes
+Day = Annotated[date | None, Query(ge=date(1970, 1, 2), lt=date(3000, 1, 1), description="A local day, included.")]
+
+
+@router.get("/failures", responses=TABLE)
+def failures(
+    live: Daemon, start: Start = None, end: End = None, station: Station = None, form: Format = "json"
+) -> Response:
+    """Open failures in repair order; with `start` or `end`, all that were open at any time between them.
+
+    `priority` is the travel-time error that an open failure adds, in percent of its corridor's time.
+    """
+    if start is None and end is None:
+        found = [failure for failure in latest(live).failures if station in (None, failure.station)]
+    else:
+        found = live.records.failures(*parse_span(start, end, live.config.timezone), station)
+    return table_reply(live, _in_repair_order(found, live.records.priorities()), form)
+
+
+@router.get("/coverage", responses=TABLE)
+def coverage(live: Daemon, form: Format = "json") -> Response:
+    """How much each station matters to its corridor's travel time, and where stations are too far apart."""
+    return table_reply(live, live.records.coverage(), form)
+
+
+@router.get("/problems", responses=TABLE)
+def problems(live: Daemon, form: Format = "json") -> Response:
+    """What is wrong with the configuration rather than with a detector."""
+    return table_reply(live, tables.problems_table(live.records.problems()), form)
+
+
+@router.get("/health", responses=TABLE)
+def daily_health(
+    live: Daemon, first: Day = None, last: Day = None, station: Station = None, form: Format = "json"
+) -> Response:
+    """A grade for each lane and day. By default, the day in progress."""
+    return table_reply(live, live.records.health(*_days(live, first, last, 1, station), station), form)
+
+
+@router.get("/reliability", responses=TABLE)
+def reliability(
+    live: Daemon, first: Day = None, last: Day = None, station: Station = None, form: Format = "json"
+) -> Response:
+    """Per lane: availability, completeness, validity, time between failures and to repair. By default over 30 days."""
+    first, last = _days(live, first, last, 30, station)
+    start, end = day_span(first, live.config.timezone)[0], day_span(last, live.config.timezone)[1]
+    table = health.reliability(live.records.failures(start, end), live.records.health(first, last, station))
+    return table_reply(live, table, form)
+
+
+def _in_repair_order(found: Sequence[Failure], priorities: dict[str, float]) -> pa.Table:
+    found = sorted(found, key=lambda f: (f.end is not None, f.muted, -priorities.get(f.id, 0), -f.lanes, f.start))
+    priority = pa.array([priorities.get(failure.id) for failure in found], pa.float64())
+    return tables.failures_table(found).append_column("priority", priority)
+
+
+def _days(live: Live, first: date | None, last: date | None, usual: int, station: str | None) -> tuple[date, date]:
+    snapshot = latest(live)
+    last = last or local_date(snapshot.time - 1, live.config.timezone)
+    most = _MOST_LANE_DAYS // max(len(snapshot.network.lanes), 1)
+    first = first or last - timedelta(min(usual, most) - 1)
+    if last < first:
+        raise InputError(f"the last day ({last}) is before the first ({first})")
+    if station is None and (last - first).days >= most:
+        raise InputError(f"ask for at most {most} days of the whole network at a time, or name a station")
+    return first, last

@@ -1,0 +1,49 @@
+"""What the API's routes share: their common parameters, and tables as replies."""
+
+import io
+import json
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+import pyarrow as pa
+from fastapi import HTTPException, Query, Response
+
+from detmon import encode
+from detmon.live import Live, Snapshot
+
+MOMENT = "ISO 8601, such as 2026-03-02T07:30. Without an offset it is on the agency's clock."
+Start = Annotated[str | None, Query(description=MOMENT)]
+End = Annotated[str | None, Query(description="As `start`. It is not included.")]
+Station = Annotated[str | None, Query(description="Only this station.")]
+Format = Annotated[encode.Format, Query(alias="format")]
+
+TABLE: dict[int | str, dict[str, Any]] = {
+    200: {
+        "description": "A table. In JSON it is the list `rows`.",
+        "content": {media_type: {} for media_type in encode.MEDIA_TYPES.values()},
+    }
+}
+
+
+def table_reply(live: Live, table: pa.Table, form: encode.Format, **facts: Any) -> Response:
+    """Facts about the table go beside it in JSON, and in `Detmon-...` headers in every format."""
+    sink = io.BytesIO()
+    encode.write(iter([table]), sink, form, live.config.timezone)
+    body = sink.getvalue()
+    if form == "json":
+        body = json.dumps(facts | {"rows": None}).encode().removesuffix(b"null}") + body + b"}"
+    headers = {f"Detmon-{name.replace('_', '-')}": json.dumps(fact).strip('"') for name, fact in facts.items()}
+    return Response(body, headers=headers, media_type=encode.MEDIA_TYPES[form])
+
+
+def latest(live: Live) -> Snapshot:
+    snapshot = live.snapshot()
+    if snapshot is None:
+        raise HTTPException(503, "no poll has been processed yet", {"Retry-After": "10"})
+    return snapshot
+
+
+def in_words(errors: Sequence[Mapping[str, Any]]) -> str:
+    """Pydantic's errors as one line, without the input that they would otherwise echo."""
+    places = (".".join(str(part) for part in error["loc"] if part != "query") for error in errors)
+    return "; ".join(f"{place or 'the body'}: {error['msg']}" for place, error in zip(places, errors, strict=True))
