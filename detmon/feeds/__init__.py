@@ -1,0 +1,24 @@
+"""Reads readings and inventories as agencies publish and save them, and puts readings on the grid."""
+
+from detmon.feeds.census import Census
+from detmon.feeds.dated import Inventory, unconfigured
+from detmon.feeds.grid import Grid
+from detmon.feeds.inventories import read_inventory
+from detmon.feeds.reader import Reader, header_length, is_line_based
+from detmon.feeds.readings import Key, Readings, SetAside
+from detmon.feeds.text import decode
+
+__all__ = [
+    "Census",
+    "Grid",
+    "Inventory",
+    "Key",
+    "Reader",
+    "Readings",
+    "SetAside",
+    "decode",
+    "header_length",
+    "is_line_based",
+    "read_inventory",
+    "unconfigured",
+]

@@ -1,0 +1,96 @@
+"""Turns columns of any Arrow type into names and numbers. Text is looked at once per distinct value."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+NO_VALUE = (
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "unknown",
+    "-",
+    "--",
+    "\\n",
+    "<na>",
+    ".",
+    "\u2013",
+    "\u2014",
+)
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$"
+_GROUPED = r"^[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$"
+_GROUPED_BY_POINTS = r"^[-+]?[1-9]\d{0,2}(\.\d{3})+,\d*$"
+_GUARDED = re.compile(r'^="(.*)"$|^\'(?=[-+=@\d])(.*)$')  # how text is kept from being taken as a number or formula
+
+Labels = tuple[list[str], np.ndarray]  # the distinct values, and each row's position among them
+
+
+def distinct(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
+    """The distinct values, a null among them if there is one, and each row's position."""
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if not pa.types.is_dictionary(array.type):
+        array = pc.dictionary_encode(array.cast(pa.string()) if pa.types.is_null(array.type) else array)
+    values, at = array.dictionary, array.indices
+    if at.null_count:
+        values, at = pa.concat_arrays([values, pa.nulls(1, values.type)]), at.cast(pa.int32()).fill_null(len(values))
+    return values, at.to_numpy()
+
+
+def text(values: pa.Array) -> pa.Array:
+    if pa.types.is_floating(values.type):  # pandas holds whole numbers as floats once one is absent
+        return pa.array(["" if x is None or x != x else f"{x:.15g}" for x in values.to_pylist()], pa.string())
+    return pc.utf8_trim(values.cast(pa.string()), " \t\u00a0\u200b\ufeff").fill_null("")
+
+
+def labels(column: pa.ChunkedArray) -> Labels:
+    values, at = distinct(column)
+    return [unguarded(name) if name[:1] in "='" else name for name in text(values).to_pylist()], at
+
+
+def unguarded(name: str) -> str:
+    return _GUARDED.sub(lambda found: found[1] or found[2] or "", name)
+
+
+def combinations(columns: Sequence[Labels]) -> tuple[list[tuple[str, ...]], np.ndarray]:
+    """The distinct rows of several columns, and each row's position among them."""
+    code = columns[0][1].astype(np.int64)
+    for names, at in columns[1:]:
+        code = code * len(names) + at
+    encoded = pc.dictionary_encode(pa.array(code))
+    parts = np.unravel_index(encoded.dictionary.to_numpy(), [max(len(names), 1) for names, _ in columns])
+    found = ([names[i] for i in part.tolist()] for (names, _), part in zip(columns, parts, strict=True))
+    return list(zip(*found, strict=True)), encoded.indices.to_numpy()
+
+
+def numbers(column: pa.ChunkedArray, decimal_comma: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The values, NaN where there is none, and a mask of the cells that hold something other than a number."""
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_decimal(column.type):
+        values = column.cast(pa.float32(), safe=False).to_numpy()
+        return values, np.isinf(values)
+    spelled, at = distinct(column)
+    parsed, bad = parse_numbers(text(spelled), decimal_comma)
+    bad |= np.abs(parsed) > np.finfo(np.float32).max
+    return np.where(bad, np.nan, parsed).astype(np.float32)[at], bad[at]
+
+
+def parse_numbers(spelled: pa.Array, decimal_comma: bool) -> tuple[np.ndarray, np.ndarray]:
+    """With `decimal_comma`, 1,200 is 1.2; without, it is 1200. Other spellings mean the same either way."""
+    spelled = pc.utf8_lower(spelled)
+    empty = pc.is_in(spelled, pa.array(NO_VALUE))
+    spelled = pc.replace_substring_regex(spelled, "^=|[\"'\u2019\u00a0\u202f]|\\s*%$", "")
+    spelled = pc.replace_substring_regex(pc.replace_substring(spelled, "\u2212", "-"), r"(\d) (\d{3})", r"\1\2")
+    for pattern, mark in ((_GROUPED_BY_POINTS, "."), *([] if decimal_comma else [(_GROUPED, ",")])):
+        spelled = pc.if_else(
+            pc.match_substring_regex(spelled, pattern), pc.replace_substring(spelled, mark, ""), spelled
+        )
+    spelled = pc.replace_substring(spelled, ",", ".")
+    readable = pc.match_substring_regex(spelled, _NUMBER)
+    values = pc.if_else(readable, spelled, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return values, pc.invert(pc.or_(readable, empty)).to_numpy(zero_copy_only=False)

@@ -1,0 +1,189 @@
+"""The inventory through time, and how the names in a feed find their lanes in it."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from detmon.feeds.readings import Key
+from detmon.inventory import Lane, Network, Problem, Station
+
+_CARRIAGEWAY = ("mainline", "hov")
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """A lane as its file lists it, or a station whose lanes are left to the data."""
+
+    station: Station
+    lane: Lane | None  # numbered as in the file; 0 where the file gives no number
+    from_right: bool = False
+    start: int | None = None
+    until: int | None = None
+
+    def holds_at(self, time: float) -> bool:
+        return (self.start is None or self.start <= time) and (self.until is None or time < self.until)
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    """What inventory files hold."""
+
+    entries: Sequence[Entry] = ()
+    problems: Sequence[Problem] = ()
+    # DATEX II: by site and index, the lane that a value belongs to and the period that it covers, in seconds
+    indices: Mapping[str, Mapping[str, tuple[Key, int]]] = field(default_factory=dict)
+
+
+class Inventory:
+    def __init__(self, listing: Listing | None = None, from_right: bool = False) -> None:
+        self.listing = listing or Listing()
+        self._from_right = from_right  # for lanes that are known only from the data
+        dates = {moment for entry in self.listing.entries for moment in (entry.start, entry.until)}
+        self.changes = tuple(sorted(moment for moment in dates if moment is not None))
+        self._layouts: dict[int, _Layout] = {}
+
+    def at(self, time: int) -> Network:
+        return self._layout(time).network
+
+    def columns(self, keys: Iterable[Key], time: int) -> np.ndarray:
+        """Each key's column in the network at that time; -1 for one that is not listed then."""
+        layout = self._layout(time)
+        return np.array([layout.column(key) for key in keys], np.int32)
+
+    @property
+    def problems(self) -> list[Problem]:
+        moments = (self.changes[0] - 1, *self.changes) if self.changes else (0,)
+        found = [problem for moment in moments for problem in self._layout(moment).problems]
+        return list(dict.fromkeys([*self.listing.problems, *found]))
+
+    def with_data(self, keys: Iterable[Key]) -> "Inventory":
+        """Takes lanes from the data where the files give none: for a station without lanes, or without any files."""
+        entries = self.listing.entries
+        unlisted = all(
+            entry.lane and not entry.lane.listed and entry.station == Station(entry.station.id) for entry in entries
+        )
+        open_stations = defaultdict(list)
+        for entry in entries:
+            if entry.lane is None:
+                open_stations[entry.station.id].append(entry)
+        if not unlisted and not open_stations:
+            return self
+        known = {e.lane.detector or (e.lane.station, e.lane.lane) for e in entries if e.lane}
+        added = []
+        for key in keys:
+            station = key.station or key.detector
+            number = key.lane if key.lane is not None else int(not key.detector)
+            if (identity := key.detector or (station, number)) not in known:
+                known.add(identity)
+                for entry in [Entry(Station(station), None, self._from_right)] if unlisted else open_stations[station]:
+                    added.append(
+                        replace(entry, lane=Lane(station, number, key.detector, entry.station.type, listed=False))
+                    )
+        return Inventory(replace(self.listing, entries=[*entries, *added]), self._from_right) if added else self
+
+    def _layout(self, time: int) -> "_Layout":
+        period = bisect_right(self.changes, time)
+        if period not in self._layouts:
+            self._layouts[period] = _Layout([entry for entry in self.listing.entries if entry.holds_at(time)])
+        return self._layouts[period]
+
+
+class _Layout:
+    """The network that a set of entries makes, and the column of each name by which a feed may call a lane."""
+
+    def __init__(self, entries: list[Entry]) -> None:
+        self.problems: list[Problem] = []
+        stations, placed = [], []
+        for station, members in _by_station(self._without_repeats(entries)):
+            stations.append(station)
+            lanes = [entry.lane for entry in members if entry.lane]
+            numbers = self._numbers(station.id, lanes, members[0].from_right)
+            placed += [(station.id, number, lane) for number, lane in zip(numbers, lanes, strict=True)]
+        self.network = Network(stations, [_renamed(lane, station, number) for station, number, lane in placed])
+        self._by_detector: dict[str, int] = {}
+        self._by_lane: dict[tuple[str, int], int] = {}
+        for station_id, number, lane in placed:
+            column = self.network.lane_index[station_id, number]
+            self._by_lane.setdefault((lane.station, lane.lane), column)
+            if lane.station != station_id:
+                self._by_lane.setdefault((station_id, number), column)
+            if lane.detector:
+                self._by_detector[lane.detector] = column
+
+    def column(self, key: Key) -> int:
+        if key.detector in self._by_detector:
+            return self._by_detector[key.detector]
+        if key.lane is not None:
+            return self._by_lane.get((key.station, key.lane), -1)
+        if key.station and key.detector:
+            return -1
+        name = key.station or key.detector  # a sensor without lanes goes by either
+        return self._by_lane.get((name, 1), self._by_detector.get(name, -1))
+
+    def _without_repeats(self, entries: list[Entry]) -> list[Entry]:
+        """Of two entries for one detector or lane, the one that came into force later, or else the first."""
+        kept: dict[object, Entry] = {}
+        for entry in entries:
+            if (lane := entry.lane) is None:
+                continue
+            identity = lane.detector or (lane.station, lane.lane, lane.type)
+            other = kept.setdefault(identity, entry)
+            if (entry.start or 0) > (other.start or 0):
+                kept[identity] = entry
+            elif other is not entry and entry.start == other.start and entry != other:
+                what = f"detector {lane.detector}" if lane.detector else f"station {lane.station}"
+                detail = f"{what} is listed twice, differently; the first entry is used"
+                self.problems.append(Problem("listed_twice", detail, lane.station, None, lane.detector))
+        return list(kept.values())
+
+    def _numbers(self, station: str, lanes: list[Lane], from_right: bool) -> list[int]:
+        """Lane numbers from the left. A detector with no number, or with one that is taken, gets a free one."""
+        holders: dict[int, Lane] = {}
+        for lane in lanes:
+            if lane.lane or not lane.detector:
+                holders.setdefault(lane.lane, lane)
+        numbers, doubled = [], []
+        for lane in lanes:
+            number = lane.lane
+            if holders.get(number) is not lane:
+                if number:
+                    doubled.append((len(numbers), holders[number], lane))
+                number = next(n for n in range(1, len(lanes) + 2) if n not in holders)
+                holders[number] = lane
+            numbers.append(number)
+        if from_right:
+            numbers = [max(holders) + 1 - number for number in numbers]
+        for at, first, second in doubled:
+            detail = (
+                f"detectors {first.detector} and {second.detector} are both listed as lane {first.lane} of {station}; "
+                f"{second.detector} is shown as lane {numbers[at]}"
+            )
+            self.problems.append(Problem("doubled_lane", detail, station, numbers[at], second.detector))
+        return numbers
+
+
+def _renamed(lane: Lane, station: str, number: int) -> Lane:
+    return lane if (lane.station, lane.lane) == (station, number) else replace(lane, station=station, lane=number)
+
+
+def _by_station(entries: list[Entry]) -> Iterable[tuple[Station, list[Entry]]]:
+    """Groups lanes into stations. Ramps that are listed under a mainline station become a station of their own."""
+    groups: dict[str, dict[str, list[Entry]]] = defaultdict(lambda: defaultdict(list))
+    for entry in entries:
+        kind = entry.lane.type if entry.lane else "mainline"
+        groups[entry.station.id]["mainline" if kind in _CARRIAGEWAY else kind].append(entry)
+    for name, kinds in groups.items():
+        for kind, members in sorted(kinds.items(), key=lambda item: item[0] != "mainline"):
+            station = members[0].station
+            only_hov = all(entry.lane and entry.lane.type == "hov" for entry in members)
+            own_name = name if kind == "mainline" or len(kinds) == 1 else f"{name} {kind}"
+            if (station.id, station.type) != (wanted := (own_name, "hov" if only_hov else kind)):
+                station = replace(station, id=wanted[0], type=wanted[1])
+            yield station, members
+
+
+def unconfigured(keys: Iterable[Key]) -> list[Problem]:
+    return [Problem("unconfigured", f"{key} sends readings but is not in the inventory", *key) for key in keys]

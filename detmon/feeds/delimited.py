@@ -1,0 +1,107 @@
+"""Delimited text: finds the header among title rows, and reads the rows below it as Arrow tables."""
+
+import csv
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.csv
+
+from detmon.feeds import text
+from detmon.feeds.documents import Document
+from detmon.feeds.readings import EXAMPLES, SetAside
+
+DELIMITERS = ",;\t| "
+TITLE_ROWS = 100
+_DICTIONARY = pa.dictionary(pa.int32(), pa.string())
+_STAMP = re.compile(r"\d:\d\d|\b1\d{9}(\d{3})?\b")
+
+Rows = tuple[pa.Table, list[SetAside]]
+
+
+@dataclass(frozen=True, slots=True)
+class Shape:
+    skip: int  # lines before the first row of data
+    delimiter: str
+    names: Sequence[str]
+    ragged: bool = False  # the format lets a row end early
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+    return line.split(None if delimiter == " " else delimiter)
+
+
+def find_header(lines: Sequence[str], score: Callable[[list[str]], int]) -> Shape | None:
+    """The line and delimiter that give the most names that `score` knows, up to the first row of data."""
+    best, found = 0, None
+    for number, line in enumerate(lines[:TITLE_ROWS]):
+        if found and number >= found.skip + 5:
+            break
+        for delimiter in DELIMITERS:
+            if delimiter in line and (delimiter != " " or not re.search(r"[,;\t|:]", line)):
+                names = [name.strip() for name in split(line.lstrip("#") if number else line, delimiter)]
+                if (known := score(names) * (1 if delimiter == " " else 100)) > best:
+                    best, found = known, Shape(number + 1, delimiter, names)
+    return found
+
+
+def first_row(lines: Sequence[str]) -> Shape | None:
+    """The first line that holds a stamp and numbers, as the start of a table whose names are its cells."""
+    for number, line in enumerate(lines[:TITLE_ROWS]):
+        delimiter = max(DELIMITERS[:-1], key=lambda mark: line.count(mark) * (1 if mark == "," else 3))
+        row = [cell.strip() for cell in split(line, delimiter)]
+        if _STAMP.search(line) and len(row) > 1 and (len(row) > 3 or any(cell[:1].isdigit() for cell in row[1:])):
+            return Shape(number, delimiter, row)
+    return None
+
+
+def tables(document: Document, shape: Shape, numeric: Collection[int], encoding: str | None = None) -> Iterator[Rows]:
+    """Columns are named by position. Those in `numeric` are floats if all their cells allow it; the rest are text."""
+    skip = shape.skip
+    for chunk in text.chunks(document.open(), document.name, encoding):
+        if skip:
+            chunk, skip = chunk[text.length_of_lines(chunk[: 2**17], skip) :], 0
+        if chunk and not chunk.isspace():
+            table = _parse(chunk, shape, numeric) or _parse(chunk, shape, ())
+            yield (table, []) if table else _line_by_line(chunk, shape, document.name)
+
+
+def _parse(chunk: bytes, shape: Shape, numeric: Collection[int]) -> pa.Table | None:
+    types = {str(i): pa.float32() if i in numeric else _DICTIONARY for i in range(len(shape.names))}
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(chunk),
+            pyarrow.csv.ReadOptions(column_names=list(types), block_size=len(chunk) + 1, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=shape.delimiter),
+            pyarrow.csv.ConvertOptions(column_types=types, check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    # A quote that is never closed would swallow the lines after it.
+    return None if b'"' in chunk and len(table) < chunk.strip().count(b"\n") + 1 else table
+
+
+def _line_by_line(chunk: bytes, shape: Shape, file: str) -> Rows:
+    """For rows of uneven length. A few short ones were cut off; many have only lost their empty last cells."""
+    width = len(shape.names)
+    lines = [line for line in re.split(r"[\r\n]+", chunk.decode()) if line.strip(' \t,;|"')]
+    rows = [split(line, shape.delimiter) for line in lines]
+    named = max((i + 1 for i, name in enumerate(shape.names) if name), default=width)
+    short = sum(len(row) < named for row in rows)
+    shortest = 2 if shape.ragged or short > max(4, len(rows) / 100) else named
+    kept, wrong = [], []
+    for line, row in zip(lines, rows, strict=True):
+        if len(row) >= shortest and not "".join(row[width:]).strip():
+            kept.append(row[:width] + [""] * (width - len(row)))
+        else:
+            wrong.append(line[:300])
+    columns = zip(*kept, strict=True) if kept else [()] * width
+    table = pa.table({str(i): pa.array(column, pa.string()) for i, column in enumerate(columns)})
+    reason = f"the row does not have {named} cells"
+    return table, [SetAside(file, reason, len(wrong), tuple(wrong[:EXAMPLES]))] if wrong else []

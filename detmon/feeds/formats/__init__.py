@@ -1,0 +1,22 @@
+"""One module for each format. To add one, write it and list it in `feeds.reader` or `feeds.inventories`."""
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+from detmon.feeds.context import Context
+from detmon.feeds.dated import Listing
+from detmon.feeds.documents import Document
+from detmon.feeds.readings import Readings
+
+
+class ReadingsFormat(Protocol):
+    def recognises(self, document: Document) -> bool: ...
+
+    def read(self, document: Document, context: Context) -> Iterator[Readings]: ...
+
+
+class InventoryFormat(Protocol):
+    def recognises(self, document: Document) -> bool: ...
+
+    def read(self, documents: Sequence[Document], context: Context) -> Listing:
+        """Takes all its files at once, since one may refer to another."""

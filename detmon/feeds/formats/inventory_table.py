@@ -1,0 +1,163 @@
+"""Inventories as tables with a row per station or per detector. PeMS `meta` files are such a table."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from detmon.errors import InputError
+from detmon.feeds import cells, clock, columns, sheets, stamps, text
+from detmon.feeds.context import Context
+from detmon.feeds.dated import Entry, Listing
+from detmon.feeds.documents import Document
+from detmon.feeds.readings import KM_PER_MILE, MPH_PER_UNIT
+from detmon.inventory import Lane, Problem, Station
+
+MOST_LANES = 32
+FEET_PER_METRE = 3.28084
+# PeMS's codes are among them. Its freeway connectors (FF) and collectors (CD, CH) are no part of the mainline.
+_TYPES = {
+    "mainline": "mainline ml main gp generalpurpose freeway auxiliary aux",
+    "hov": "hov hv hot managed express",
+    "on-ramp": "onramp or on entrance entranceramp entry merge",
+    "off-ramp": "offramp fr off exit exitramp",
+    "other": "other ff cd ch ramp connector collector",
+}
+_TYPE_OF = {word: kind for kind, words in _TYPES.items() for word in words.split()}
+_NUMBERS = ("lane", "lanes", "milepost", "speed_limit", "latitude", "longitude", "field_length")
+
+
+@dataclass(slots=True)
+class Row:
+    where: str
+    cells: dict  # by column, its text or number; empty cells are left out
+
+
+def recognises(document: Document) -> bool:
+    return sheets.is_workbook(document) or document.head.startswith(b"PAR1") or bool(text.head_lines(document.head))
+
+
+def read(documents: Sequence[Document], context: Context) -> Listing:
+    def known(names: list[str]) -> int:
+        found = columns.match(names, columns.INVENTORY, context.settings.columns).at
+        return len(found) if found.keys() & {"station", "detector"} and len(found) > 1 else 0
+
+    tables = []
+    for document in documents:
+        found = sheets.read(document, known, context.settings.encoding)
+        if not found:
+            raise InputError(
+                f"{document.name}: no inventory is recognised; it needs a header row with station or detector, and "
+                "such columns as corridor, milepost and lanes. If yours go by other names, set reading.columns"
+            )
+        tables += [(document.name, sheet) for sheet in found]
+    return from_sheets(tables, context)
+
+
+def from_sheets(tables: Sequence[tuple[str, sheets.Sheet]], context: Context) -> Listing:
+    """A station's own row fills in what its detectors' rows leave out."""
+    problems: list[Problem] = []
+    rows = [row for file, sheet in tables for row in _rows(file, sheet, context, problems)]
+    if not rows:
+        reason = problems[0].detail if problems else f"{tables[0][0]}: it lists no stations"
+        raise InputError(f"{reason}; an inventory needs at least one usable row")
+    by_lane = [row for row in rows if row.cells.keys() & {"detector", "lane"}]
+    by_station = {row.cells["station"]: row.cells for row in rows if not row.cells.keys() & {"detector", "lane"}}
+    detailed = {row.cells.get("station") for row in by_lane}
+    merged: dict[tuple, dict] = {}
+    for row in by_lane:  # a station's place is often written only on its first detector's row
+        period = row.cells.get("station"), row.cells.get("valid_from"), row.cells.get("valid_until")
+        shared = merged.setdefault(period, dict(by_station.get(period[0], {})))
+        own = {name: shared[name] for name in shared if period[0]}
+        shared |= {
+            n: row.cells[n]
+            for n in ("corridor", "direction", "milepost", "speed_limit")
+            if n in row.cells and n not in own
+        }
+        row.cells = own | row.cells | {"by_lane": True}
+    order = {station: i for i, station in enumerate(by_station)}
+    rows = [row for row in rows if "by_lane" in row.cells or row.cells["station"] not in detailed]
+    if detailed & order.keys():
+        rows.sort(key=lambda row: order.get(row.cells.get("station"), len(order)))
+    from_right = context.settings.lanes_from == "right"
+    return Listing([entry for row in rows for entry in _entries(row.cells, from_right)], problems)
+
+
+def _rows(file: str, sheet: sheets.Sheet, context: Context, problems: list[Problem]) -> Iterator[Row]:
+    names = sheet[0][1]
+    found = columns.match(names, columns.INVENTORY, context.settings.columns)
+    columns.refuse_twins(file, names, found)
+    if columns.match(names, columns.READINGS, {}).hold_readings:
+        raise InputError(f"{file}: it holds readings, not an inventory")
+    body = [(number, row) for number, row in sheet[1:] if row != names]
+    spelled = {role: [row[at] if at < len(row) else "" for _, row in body] for role, at in found.at.items()}
+    parsed = {role: _parse(file, role, column, found, context) for role, column in spelled.items()}
+    for i, (number, row) in enumerate(body):
+        values = {role: column[i] for role, column in parsed.items() if column[i] != ""}
+        where = f"{file}, row {number}"
+        if fault := _fault(values, {role: column[i] for role, column in spelled.items()}, row, names):
+            station, detector = values.get("station", ""), values.get("detector", "")
+            problems.append(Problem("bad_row", f"{where}: {fault}, so the row is left out", station, None, detector))
+        else:
+            yield Row(where, values)
+
+
+def _fault(values: dict, spelled: dict[str, str], row: list[str], names: list[str]) -> str:
+    if any(row[len(names) :]):
+        return "it has more cells than the header"
+    if not values.keys() & {"station", "detector"}:
+        return "it names no station or detector"
+    if len(values) == 1 and len(names) > 2:
+        return f"it holds nothing but {next(iter(values.values()))[:60]!r}"
+    for role, value in values.items():
+        if value is None or (role in ("lane", "lanes") and value not in range(MOST_LANES + 1)):
+            hint = " (use mainline, HOV, on-ramp, off-ramp or other)" if role == "type" else ""
+            return f"{spelled[role][:60]!r} cannot be its {role}{hint}"
+    return ""
+
+
+def _parse(file: str, role: str, column: list[str], found: columns.Columns, context: Context) -> list:
+    """A column's values: "" for an empty cell, None for one that cannot be read."""
+    if role == "type":
+        return [_TYPE_OF.get(columns.plain(cell)) if cell else "" for cell in column]
+    if role in _NUMBERS:
+        bare = [re.sub(r"(?i)^(lane|ln|l|mp|mm) ?|\s?(mph|lanes?|\u00b0)$", "", cell) for cell in column]
+        numbers, bad = cells.parse_numbers(pa.array(bare, pa.string()), decimal_comma=True)
+        numbers = numbers * _scale(role, found, context)
+        return [None if b or np.isinf(x) else "" if x != x else x for x, b in zip(numbers.tolist(), bad, strict=True)]
+    if role in ("valid_from", "valid_until"):
+        try:
+            dates = stamps.parse(pa.array(column, pa.string()), {"date_order": context.settings.date_order})
+        except stamps.AmbiguousDateError as doubt:
+            raise InputError(f"{file}: {doubt}") from None
+        moments = clock.to_utc(dates, context.zone)[0].tolist()
+        open_ended = [cell.lower() in cells.NO_VALUE or "9999" in cell for cell in column]
+        return [moment or ("" if empty else None) for moment, empty in zip(moments, open_ended, strict=True)]
+    return [cell if role in ("station", "detector") or cell.lower() not in cells.NO_VALUE else "" for cell in column]
+
+
+def _scale(role: str, found: columns.Columns, context: Context) -> float:
+    unit, settings = found.units.get(role), context.settings
+    if role == "speed_limit":
+        return MPH_PER_UNIT.get(unit or settings.speed_unit or "mph", 1)
+    if (unit or settings.distance_unit) in ("km", "m"):
+        return {"milepost": (0.001 if unit == "m" else 1) / KM_PER_MILE, "field_length": FEET_PER_METRE}.get(role, 1)
+    return 1
+
+
+def _entries(row: dict, from_right: bool) -> Iterator[Entry]:
+    corridor, direction = row.get("corridor", ""), row.get("direction", "")
+    if corridor and direction and not corridor.endswith(f" {direction}"):
+        corridor = f"{corridor} {direction}"
+    name = row.get("station") or row["detector"]
+    given = ("milepost", "speed_limit", "name", "type", "controller", "feed", "latitude", "longitude")
+    station = Station(name, corridor, **{column: row[column] for column in given if column in row})
+    if "by_lane" in row:
+        numbers = [int(row.get("lane", 0))]
+    else:
+        numbers = list(range(1, int(row.get("lanes", 0)) + 1))
+    lanes = [Lane(name, n, row.get("detector", ""), station.type, row.get("field_length") or None) for n in numbers]
+    for lane in lanes or [None]:
+        yield Entry(station, lane, from_right, row.get("valid_from"), row.get("valid_until"))

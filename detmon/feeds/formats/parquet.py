@@ -1,0 +1,35 @@
+"""Readings in Parquet, with the columns of any other table."""
+
+from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from detmon.feeds import columns
+from detmon.feeds.context import Context
+from detmon.feeds.delimited import Rows
+from detmon.feeds.documents import Document
+from detmon.feeds.readings import Readings
+from detmon.feeds.rows import TableReader
+
+BATCH = 2**18
+
+
+def recognises(document: Document) -> bool:
+    return document.head.startswith(b"PAR1")
+
+
+def read(document: Document, context: Context) -> Iterator[Readings]:
+    stream = document.seekable()
+    metadata = pq.read_metadata(stream)
+    document.origin.check(4 * metadata.num_rows)
+    schema = metadata.schema.to_arrow_schema()
+    texts = [field.name for field in schema if pa.types.is_string(field.type) or pa.types.is_large_string(field.type)]
+
+    def tables() -> Iterator[Rows]:
+        file = pq.ParquetFile(stream, metadata=metadata, read_dictionary=texts, pre_buffer=False, buffer_size=2**20)
+        for batch in file.iter_batches(BATCH, use_threads=False):
+            yield pa.Table.from_batches([batch]), []
+
+    found = columns.readings(document.name, schema.names, context.settings.columns)
+    return TableReader(document.name, schema.names, found, context).read(tables)

@@ -1,0 +1,43 @@
+"""Caltrans PeMS raw station files: no header; stamp, station, then count, occupancy and speed for each lane."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+from detmon.feeds import delimited, text
+from detmon.feeds.columns import Columns
+from detmon.feeds.context import Context
+from detmon.feeds.documents import Document
+from detmon.feeds.readings import Readings
+from detmon.feeds.rows import TableReader
+from detmon.model import FIELDS
+
+LANES = 8
+STAMP = re.compile(r"\d\d?/\d\d?/\d\d(\d\d)? \d\d?:\d\d(:\d\d)?( [AP]M)?")
+
+
+def first_row(document: Document) -> delimited.Shape | None:
+    """The first row of a PeMS file, which has no header above it."""
+    lines = text.head_lines(document.head[:4096])
+    row = delimited.first_row(lines)
+    if not row or len(row.names) < 3 or not (STAMP.fullmatch(row.names[0]) and row.names[1].isdigit()):
+        return None
+    filled = (sum(map(bool, delimited.split(line, row.delimiter))) for line in lines[: row.skip])
+    return None if any(count > len(row.names) / 2 for count in filled) else row
+
+
+def recognises(document: Document) -> bool:
+    row = first_row(document)
+    return row is not None and len(row.names) in (2 + 3 * LANES, 3 + 3 * LANES) and not row.names[4].isalpha()
+
+
+def read(document: Document, context: Context) -> Iterator[Readings]:
+    row = first_row(document)
+    assert row is not None
+    shape = replace(row, names=[str(i) for i in range(2 + 3 * LANES)])
+    lanes = {n + 1: {name: 2 + 3 * n + i for i, name in enumerate(FIELDS)} for n in range(LANES)}
+    columns = Columns({"timestamp": 0, "station": 1}, lanes, {})
+    context = context.fixed(date_order="month-first", volume_unit="count", occupancy_unit="fraction")
+    reader = TableReader(document.name, shape.names, columns, context)
+    for readings in reader.read(lambda: delimited.tables(document, shape, columns.measured)):
+        yield replace(readings, period=30)

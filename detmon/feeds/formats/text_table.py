@@ -1,0 +1,61 @@
+"""Readings in delimited text, with columns under their usual names or those of the configuration."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from detmon.config.reading import ReadingSettings
+from detmon.errors import InputError
+from detmon.feeds import columns, delimited, doubts, text
+from detmon.feeds.context import Context
+from detmon.feeds.documents import Document
+from detmon.feeds.readings import Readings
+from detmon.feeds.rows import TableReader
+
+
+def recognises(document: Document) -> bool:
+    return bool(text.head_lines(document.head[:400]))
+
+
+def read(document: Document, context: Context) -> Iterator[Readings]:
+    settings = context.settings
+    lines = text.head_lines(document.head, settings.encoding)
+    if not "".join(lines).strip() and context.piece:
+        return
+    shape = find_shape(lines, settings)
+    if shape is None:
+        raise InputError(f"{document.name}: {_why_not(lines)}")
+    found = columns.readings(document.name, shape.names, settings.columns)
+    reader = TableReader(document.name, shape.names, found, context, decimal_comma=shape.delimiter != ",")
+    yield from reader.read(lambda: delimited.tables(document, shape, found.measured, settings.encoding))
+
+
+def find_shape(lines: Sequence[str], settings: ReadingSettings) -> delimited.Shape | None:
+    def known(names: list[str]) -> int:
+        found = columns.match(names, columns.READINGS, settings.columns)
+        return len(found.at) + len(found.measured) if found.hold_readings else 0
+
+    row = delimited.first_row(lines)
+    shape = delimited.find_header(lines[: row.skip + 5] if row else lines, known)
+    if not shape and row and settings.header:
+        return replace(row, names=settings.header)
+    return shape
+
+
+def _why_not(lines: Sequence[str]) -> str:
+    above = [line for line in lines if line.strip()]
+    if not above:
+        return "the file is empty"
+    row = delimited.first_row(lines)
+    if row and not (above := [line for line in lines[: row.skip] if line.strip()]):
+        reason = f"it has no header row; add one, or list its {len(row.names)} column names in reading.header"
+        return f"{reason}. Also, {doubts.LOST_SECONDS}" if _lost_seconds(lines, row) else reason
+    return columns.not_readings(above[-1 if row else 0][:200])
+
+
+def _lost_seconds(lines: Sequence[str], row: delimited.Shape) -> bool:
+    """Whether rows that begin alike, up to a stamp without seconds, follow each other."""
+    at = next((i for i, cell in enumerate(row.names) if cell.count(":") == 1), None)
+    if at is None:
+        return False
+    starts = [tuple(delimited.split(line, row.delimiter)[: max(at + 1, 2)]) for line in lines[row.skip :][:200]]
+    return len(set(starts)) < 0.6 * len(starts)

@@ -1,0 +1,93 @@
+"""Reads files, bytes and data frames in any known format."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from detmon.config import Config
+from detmon.errors import InputError
+from detmon.feeds import columns, delimited, documents, text
+from detmon.feeds.context import Context
+from detmon.feeds.dated import Inventory
+from detmon.feeds.documents import Document
+from detmon.feeds.formats import ReadingsFormat, parquet, pems_raw, text_table
+from detmon.feeds.frames import to_arrow
+from detmon.feeds.readings import Readings
+from detmon.feeds.rows import TableReader
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The first that recognises a file reads it.
+FORMATS: tuple[ReadingsFormat, ...] = (parquet, pems_raw, text_table)
+
+
+class Reader:
+    def __init__(self, config: Config, inventory: Inventory | None = None) -> None:
+        self._context = Context(config.reading, config.timezone, (inventory or Inventory()).listing)
+
+    def read(
+        self,
+        source: "Path | bytes | pd.DataFrame | pa.Table",
+        name: str = "",
+        memory: dict[str, Any] | None = None,
+        progress: Callable[[int], None] = lambda _: None,
+    ) -> Iterator[Readings]:
+        """Batches of readings, in file order.
+
+        A live feed passes the same `memory` with each piece, and may keep it as JSON. `progress` is told how many
+        more bytes of the file have been read.
+        """
+        context = replace(self._context, memory={} if memory is None else memory, piece=memory is not None)
+        if isinstance(source, Path | bytes):
+            batches = _from_file(
+                source, name or (str(source) if isinstance(source, Path) else "data"), context, progress
+            )
+        else:
+            batches = _from_table(to_arrow(source), name or "table", context)
+        return (readings for readings in batches if len(readings) or readings.set_aside)
+
+
+def _from_file(
+    source: Path | bytes, name: str, context: Context, progress: Callable[[int], None]
+) -> Iterator[Readings]:
+    with documents.opened(source, name) as file:
+        done = 0
+        for document in documents.unpack(file, whole=lambda archive: _format(archive) is not None):
+            found = _format(document)
+            if found is None:
+                raise InputError(f"{document.name}: this is not a format of readings that detmon knows")
+            for readings in found.read(document, context if context.piece else replace(context, memory={})):
+                position = max(done, file.origin.stream.tell())
+                progress(position - done)
+                done = position
+                yield readings
+        progress(file.origin.size - done)
+
+
+def _format(document: Document) -> ReadingsFormat | None:
+    return next((known for known in FORMATS if known.recognises(document)), None)
+
+
+def _from_table(table: pa.Table, name: str, context: Context) -> Iterator[Readings]:
+    found = columns.readings(name, table.column_names, context.settings.columns)
+    reader = TableReader(name, table.column_names, found, context)
+    return reader.read(lambda: ((table.slice(at, parquet.BATCH), []) for at in range(0, len(table), parquet.BATCH)))
+
+
+def is_line_based(head: bytes) -> bool:
+    """Whether a file that starts so is plain delimited text, which can be followed as it grows."""
+    lines = text.head_lines(head[:400])
+    return bool(lines) and not head.startswith(documents.MAGIC) and not "".join(lines).lstrip().startswith("<")
+
+
+def header_length(head: bytes, config: Config) -> int | None:
+    """The bytes before the first row of data, which each later piece needs before it. None until they are all there."""
+    lines = text.head_lines(head[: documents.HEAD], config.reading.encoding)[:-1]
+    shape = text_table.find_shape(lines, config.reading) or delimited.first_row(lines)
+    if shape is None:
+        return 0 if len(lines) > delimited.TITLE_ROWS else None  # reading it will say what is wrong
+    return text.length_of_lines(head[: documents.HEAD], shape.skip, text.wide_encoding(head))

@@ -1,0 +1,109 @@
+"""What every reader yields: readings in the engine's units, not yet placed on the grid."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from detmon.feeds import cells
+from detmon.model import FIELDS
+
+EXAMPLES = 100  # rows quoted for each reason, so that a file of bad rows cannot fill the memory
+KM_PER_MILE = 1.609344
+MPH_PER_UNIT = {"mph": 1.0, "km/h": 1 / KM_PER_MILE, "m/s": 3.6 / KM_PER_MILE}
+
+
+class Key(NamedTuple):
+    """How a feed names a lane. Parts that it does not give are empty."""
+
+    station: str = ""
+    lane: int | None = None
+    detector: str = ""
+
+    def __str__(self) -> str:
+        if self.detector:
+            return f"detector {self.detector}"
+        return f"station {self.station}" + ("" if self.lane is None else f" lane {self.lane}")
+
+
+class SetAside(NamedTuple):
+    """Rows that could not be used, for one reason."""
+
+    file: str
+    reason: str
+    count: int  # type: ignore[assignment]
+    rows: tuple[str, ...]  # the first few
+
+
+@dataclass(frozen=True, slots=True)
+class Readings:
+    keys: tuple[Key, ...]
+    key: np.ndarray  # (N,) int32: positions in `keys`
+    time: np.ndarray  # (N,) int64: the start of the interval as stamped, in seconds since 1970 UTC
+    values: np.ndarray  # (3, N) float32, NaN where nothing was reported
+    period: int | None = None  # seconds, where the format states it
+    set_aside: tuple[SetAside, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: np.ndarray) -> "Readings":
+        """Some of the readings, chosen by mask or by position."""
+        return replace(self, key=self.key[rows], time=self.time[rows], values=self.values[:, rows])
+
+    @staticmethod
+    def from_rows(rows: Iterable[tuple[Key, int, float, float, float]], period: int | None = None) -> "Readings":
+        """From tuples of key, time, volume, occupancy and speed."""
+        keys, times, *values = list(zip(*rows, strict=True)) or [()] * 5
+        index: dict[Key, int] = {}
+        key = positions(keys, index)
+        return Readings(tuple(index), key, np.array(times, np.int64), np.array(values, np.float32), period)
+
+    @staticmethod
+    def concat(parts: Sequence["Readings"]) -> "Readings":
+        if len(parts) < 2:
+            return parts[0] if parts else Readings.from_rows([])
+        index: dict[Key, int] = {}
+        key = np.concatenate([positions(part.keys, index)[part.key] for part in parts])
+        return Readings(
+            tuple(index),
+            key,
+            np.concatenate([part.time for part in parts]),
+            np.concatenate([part.values for part in parts], axis=1),
+            next((part.period for part in parts if part.period), None),
+            tuple(rows for part in parts for rows in part.set_aside),
+        )
+
+    def to_table(self) -> pa.Table:
+        stations, lanes, detectors = list(zip(*self.keys, strict=True)) or [()] * 3
+        columns = {
+            "timestamp": pa.array(self.time, pa.timestamp("s", "UTC")),
+            "station": pa.array(stations, pa.string()).take(self.key),
+            "lane": pa.array(lanes, pa.int32()).take(self.key),
+            "detector": pa.array(detectors, pa.string()).take(self.key),
+        }
+        columns |= {name: pa.array(row, from_pandas=True) for name, row in zip(FIELDS, self.values, strict=True)}
+        return pa.table(columns, metadata={"period": str(self.period or 0)})
+
+    @staticmethod
+    def from_table(table: pa.Table) -> "Readings":
+        """The reverse of `to_table`."""
+        names, key = cells.combinations([cells.labels(table[name]) for name in Key._fields])
+        return Readings(
+            tuple(Key(station, int(lane) if lane else None, detector) for station, lane, detector in names),
+            key,
+            table["timestamp"].cast(pa.timestamp("s", "UTC")).cast(pa.int64()).to_numpy(),
+            np.array([table[name].to_numpy() for name in FIELDS], np.float32),
+            int((table.schema.metadata or {}).get(b"period", 0)) or None,
+        )
+
+
+def positions(keys: Iterable[Key], index: dict[Key, int]) -> np.ndarray:
+    """Each key's position in `index`, which grows by those that are new."""
+    return np.array([index.setdefault(key, len(index)) for key in keys], np.int32)
+
+
+def has_value(values: np.ndarray) -> np.ndarray:
+    return ~(np.isnan(values[0]) & np.isnan(values[1]) & np.isnan(values[2]))

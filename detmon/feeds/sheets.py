@@ -1,0 +1,81 @@
+"""Small tables, read whole as rows of text: delimited files, workbooks and Parquet."""
+
+import csv
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from datetime import datetime
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from detmon.errors import InputError
+from detmon.feeds import cells, delimited, text
+from detmon.feeds.documents import Document
+
+LARGEST = 64 * 2**20
+
+Sheet = list[tuple[int, list[str]]]  # numbered rows, the header first
+
+
+def is_workbook(document: Document) -> bool:
+    return "xl/workbook.xml" in document.members
+
+
+def read(document: Document, score: Callable[[list[str]], int], encoding: str | None = None) -> list[Sheet]:
+    """Each table whose header `score` knows, without its title rows and blank rows."""
+    if is_workbook(document):
+        return [sheet for rows in _worksheets(document) if (sheet := _from_header(rows, score))]
+    if document.head.startswith(b"PAR1"):
+        sheet = from_table(pq.read_table(document.seekable()))
+        return [sheet] if score(sheet[0][1]) else []
+    shape = delimited.find_header(text.head_lines(document.head, encoding), score)
+    if shape is None:
+        return []
+    data = document.open().read(LARGEST + 1)
+    if len(data) > LARGEST:
+        raise InputError(f"{document.name}: an inventory table is limited to {LARGEST // 2**20} MB")
+    content = io.StringIO(text.decode(data, document.name, encoding))
+    reader = csv.reader(content, delimiter=shape.delimiter, skipinitialspace=shape.delimiter != "\t")
+    try:
+        rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{document.name}, line {reader.line_num}: {error}; look for an unclosed quote") from None
+    return [sheet] if (sheet := _from_header(rows, score)) else []
+
+
+def from_table(table: pa.Table) -> Sheet:
+    columns = [cells.text(column.combine_chunks()).to_pylist() for column in table.columns]
+    return [(0, table.column_names), *enumerate(map(list, zip(*columns, strict=True)), 1)]
+
+
+def _clean(cell: str) -> str:
+    return cells.unguarded(cell.strip().strip("\u200b\ufeff"))
+
+
+def _from_header(rows: Sheet, score: Callable[[list[str]], int]) -> Sheet:
+    rows = [row for row in rows if any(row[1])]
+    scores = [score(cells) for _, cells in rows[: delimited.TITLE_ROWS]]
+    return rows[scores.index(max(scores)) :] if any(scores) else []
+
+
+def _worksheets(document: Document) -> Iterator[Sheet]:
+    import openpyxl  # slow to import, and seldom needed
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
+            book = openpyxl.load_workbook(document.seekable(), read_only=True, data_only=True)
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # type: ignore[union-attr]
+                yield [
+                    (n, [_shown(cell.value, cell.number_format) for cell in row]) for n, row in enumerate(sheet.rows, 1)
+                ]
+    except (KeyError, ValueError, TypeError, SyntaxError) as error:
+        raise InputError(f"{document.name}: the workbook is damaged ({error}); save it again") from error
+
+
+def _shown(value: object, number_format: str | None) -> str:
+    if isinstance(value, int | float):
+        padded = number_format and set(number_format) == {"0"} and value == int(value)  # 7 shown as 007
+        return f"{value:0{len(number_format or '') if padded else 1}.15g}"
+    return value.isoformat() if isinstance(value, datetime) else "" if value is None else _clean(str(value))

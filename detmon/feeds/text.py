@@ -1,0 +1,83 @@
+"""Text in whichever encoding and with whichever line endings it was saved."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from typing import IO
+
+from detmon.errors import InputError
+
+LONGEST_LINE = 2**20
+CHUNK = 4 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+# A byte that is not UTF-8 decodes to a lone surrogate, which this turns into the byte's Windows-1252 character.
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, by the byte-order mark or by the zero bytes of its digits and letters."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:400:2], head[1:400:2]
+    if odd.count(0) > 0.7 * len(odd) and even.count(0) < 0.1 * len(even):
+        return "utf-16-le"
+    if even.count(0) > 0.7 * len(even) and odd.count(0) < 0.1 * len(odd):
+        return "utf-16-be"
+    return None
+
+
+def decode(data: bytes, name: str = "", encoding: str | None = None) -> str:
+    """Text with \\n line endings. `encoding` is the code page of what is not Unicode; Windows-1252 by default."""
+    wide = wide_encoding(data)
+    text = data.decode(wide, "replace") if wide else _narrow(data, encoding)
+    if "\0" in text.rstrip("\0"):
+        raise InputError(f"{name or 'the file'}: this is not a text file")
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+
+
+def head_lines(head: bytes, encoding: str | None = None) -> list[str]:
+    """The lines at the start of a file, the last of them possibly cut short. None at all if it is not text."""
+    wide = wide_encoding(head)
+    text = head.decode(wide, "replace") if wide else _narrow(head, encoding)
+    if re.search(r"[\0-\x08]", text[:200]):
+        return []
+    return re.split(r"\r\n|\r|\n", text.lstrip("\ufeff"))
+
+
+def length_of_lines(head: bytes, count: int, wide: str | None = None) -> int:
+    """The bytes that the first `count` lines take, a byte-order mark included."""
+    codec = wide or "latin-1"
+    lines = re.match(rf"(?:\ufeff|\xef\xbb\xbf)*(?:[^\r\n]*(?:\r\n|\r|\n|$)){{{count}}}", head.decode(codec, "replace"))
+    return len(lines[0].encode(codec)) if lines else len(head)
+
+
+def chunks(stream: IO[bytes], name: str, encoding: str | None = None) -> Iterator[bytes]:
+    """Whole lines as UTF-8, a few megabytes at a time."""
+    rest = b""
+    data = stream.read(CHUNK)
+    wide = wide_encoding(data)
+    decoder = codecs.getincrementaldecoder(wide)("replace") if wide else None
+    while data:
+        data = rest + (decoder.decode(data).encode() if decoder else data)
+        cut = data.rfind(b"\n") + 1 or data.rfind(b"\r") + 1
+        if len(data) - cut > LONGEST_LINE:
+            raise InputError(f"{name}: a line is longer than the limit of {LONGEST_LINE // 2**20} MB")
+        following = stream.read(CHUNK)
+        lines, rest = (data[:cut], data[cut:]) if following else (data.rstrip(b"\x1a\0"), b"")
+        yield lines if lines.isascii() else _narrow(lines, encoding).encode()
+        data = following
+
+
+def _narrow(data: bytes, encoding: str | None) -> str:
+    try:
+        return data.decode()
+    except UnicodeDecodeError as error:
+        if encoding and error.reason != "unexpected end of data" and not data.startswith(codecs.BOM_UTF8):
+            return data.decode(encoding, "replace")
+        return data.decode(errors="surrogateescape").translate(_WINDOWS)
