@@ -1,0 +1,25 @@
+"""Watches freeway traffic detectors, cleans their data and says whether a travel time can be trusted."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from detmon.errors import InputError
+
+if TYPE_CHECKING:
+    from detmon.batch.frames import Cleaned, clean
+    from detmon.export import read_cleaned
+
+__all__ = ["Cleaned", "InputError", "clean", "read_cleaned"]
+
+# Imported on first use, so that the command line starts without pandas.
+_HOMES = {"Cleaned": "detmon.batch.frames", "clean": "detmon.batch.frames", "read_cleaned": "detmon.export"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'detmon' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

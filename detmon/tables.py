@@ -60,7 +60,7 @@ PROBLEMS_SCHEMA = pa.schema(
 FLAG_SEPARATOR = ";"
 
 _MEASURED = 1  # the position of "measured" in `impute.SOURCES`
-_FORMULA = r"'*[\s]*[=+\-@]|'*[\t\r]"  # text that a spreadsheet would run, or that would read back as escaped
+_FORMULA = r"'*[ \t\r\n]*[=+\-@]|'*[\t\r]"  # text that a spreadsheet would run, or that would read back as escaped
 
 
 def lanes_table(results: "Results") -> pa.Table:
@@ -148,19 +148,29 @@ def csv_bytes(table: pa.Table, timezone: str) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def read_csv(path: Path, schema: pa.Schema) -> pa.Table:
-    """The inverse of `write_csv`."""
+def read_csv(path: Path, schema: pa.Schema, wanted: pc.Expression | None = None) -> pa.Table:
+    """The inverse of `write_csv`. Only the rows that are wanted are held in memory."""
     schema = plain_schema(schema)
-    table = pyarrow.csv.read_csv(
+    parts = [schema.empty_table()]
+    with pyarrow.csv.open_csv(
         path,
         parse_options=pyarrow.csv.ParseOptions(newlines_in_values=True),
         convert_options=pyarrow.csv.ConvertOptions(column_types=schema, include_columns=schema.names),
-    )
-    columns = [
-        pc.replace_substring_regex(column, f"^'({_FORMULA})", r"\1") if column.type == pa.string() else column
-        for column in table.columns
-    ]
-    return pa.Table.from_arrays(columns, schema=schema)
+    ) as batches:
+        for batch in batches:
+            columns = [
+                _replace_start(c, f"^'({_FORMULA})", r"\1") if c.type == pa.string() else c for c in batch.columns
+            ]
+            part = pa.Table.from_arrays(columns, schema=schema)
+            parts.append(part if wanted is None else part.filter(wanted))
+    return pa.concat_tables(parts)
+
+
+def _replace_start(texts: pa.Array, pattern: str, replacement: str) -> pa.Array:
+    """Looks at first characters before anything else, since a regular expression is slow and seldom needed."""
+    if not pc.any(pc.is_in(pc.utf8_slice_codeunits(texts, 0, 1), pa.array(list("'=+-@ \t\r\n")))).as_py():
+        return texts
+    return pc.replace_substring_regex(texts, pattern, replacement)
 
 
 def _for_csv(column: pa.ChunkedArray, timezone: str) -> pa.ChunkedArray:
@@ -174,7 +184,7 @@ def _for_csv(column: pa.ChunkedArray, timezone: str) -> pa.ChunkedArray:
     if pa.types.is_floating(column.type):
         return pc.if_else(pc.is_nan(column), None, column)
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-        escaped = pc.replace_substring_regex(column, f"^({_FORMULA})", r"'\1", max_replacements=1)
+        escaped = _replace_start(column, f"^({_FORMULA})", r"'\1")
         return pc.if_else(pc.equal(column, ""), None, escaped)
     return column
 

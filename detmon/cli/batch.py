@@ -1,5 +1,137 @@
-"""Commands that work on archives."""
+"""Commands that work on archives, and the demo."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand
+
+from detmon.errors import InputError
+
+if TYPE_CHECKING:
+    from detmon.batch.clean import Progress
 
 app = typer.Typer()
+
+Readings = Annotated[list[Path], typer.Argument(help="Files of readings in any known format, or folders of them.")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Stations = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE...", help="The inventory. Without one, stations and lanes are taken from the data."),
+]
+Timezone = Annotated[
+    str | None, typer.Option(metavar="TZ", help="Of local days, and of stamps without an offset. UTC if left out.")
+]
+Rules = Annotated[str | None, typer.Option(metavar="NAME|FILE", help="default, fdot, iris, pems, or a rule file.")]
+ConfigFile = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="Settings in TOML. The options above override it.")
+]
+
+
+class _ManyStations(TyperCommand):
+    """Lets --stations take several files, as a shell's wildcard gives them."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        spread, option, values, has_readings = [], "", 0, False
+        for word in args:
+            if word.startswith("-"):
+                option, values = word.partition("=")[0], int("=" in word)
+            else:
+                if option == "--stations" and values:
+                    spread.append(option)
+                else:
+                    has_readings |= not option or values > 0
+                values += 1
+            spread.append(word)
+        return super().parse_args(ctx, spread if has_readings else args)
+
+
+@app.command(cls=_ManyStations)
+def clean(
+    readings: Readings,
+    out: Out,
+    stations: Stations = None,
+    timezone: Timezone = None,
+    rules: Rules = None,
+    config: ConfigFile = None,
+) -> None:
+    """Test and clean an archive; write cleaned data, failures, travel times and a report."""
+    from detmon.batch.clean import clean_archive
+
+    _work_through(clean_archive, readings, out, stations, timezone, rules, config)
+
+
+@app.command(cls=_ManyStations)
+def backfill(
+    readings: Readings,
+    out: Out,
+    stations: Stations = None,
+    timezone: Timezone = None,
+    rules: Rules = None,
+    config: ConfigFile = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Local processes. One per core if left out.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A running Dask scheduler, in place of local processes.")
+    ] = None,
+) -> None:
+    """Clean years of archive on Dask, split by corridor. Run it again to resume."""
+    from detmon.batch.backfill import backfill_archive
+
+    job = partial(backfill_archive, workers=workers, scheduler=scheduler)
+    _work_through(job, readings, out, stations, timezone, rules, config)
+
+
+@app.command()
+def demo(
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="9330 if left out and free. 0 takes any free port.")
+    ] = None,
+) -> None:
+    """Run the daemon on a simulated corridor with a rush hour, an incident and faulty detectors."""
+    from detmon.demo import run_demo
+
+    run_demo(port)
+
+
+def _work_through(
+    job: Callable[..., Any],
+    readings: list[Path],
+    out: Path,
+    stations: list[Path] | None,
+    timezone: str | None,
+    rules: str | None,
+    config_file: Path | None,
+) -> None:
+    from detmon.batch.folder import FILES, OutputFolder
+    from detmon.batch.options import settings
+    from detmon.batch.spool import list_files
+    from detmon.batch.summary import summarise
+    from detmon.feeds import read_inventory
+
+    config = settings(config_file, inventory=stations or None, timezone=timezone, rules=rules)
+    not_readings = [*config.inventory, *filter(None, [config_file]), *(out / name for name in FILES)]
+    files = list_files(readings, but=not_readings)
+    inventory = read_inventory(config.inventory, config)
+    try:
+        with _progress_bars() as progress:
+            archive = job(files, inventory, config, out, progress)
+    except OSError as error:
+        raise InputError(f"cannot write the results in {out}: {error.strerror or error}") from None
+    print(summarise(archive, OutputFolder(out)))
+    if unread := archive.losses.files:
+        heading = f"the results lack {len(unread)} of the {len(files)} files, in whole or in part:"
+        raise InputError("\n".join([heading, *unread.values()]))
+
+
+@contextmanager
+def _progress_bars() -> Iterator["Progress"]:
+    """On a terminal only, so that logs stay clean."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, refresh_per_second=4, disable=not console.is_terminal) as bars:
+        yield lambda stage, size: partial(bars.advance, bars.add_task(stage, total=size))

@@ -34,6 +34,7 @@ class Simulation:
     stations: int = 12  # per corridor, about half a mile apart
     lanes: int = 3
     corridors: int = 1
+    names: Sequence[str] = ()  # for the corridors, in alphabetical order
     poll: int = 30  # seconds; must divide a day
     day: date = date(2026, 3, 2)  # a Monday; the simulation starts at its local midnight
     hours: float = 24
@@ -60,8 +61,9 @@ class Simulation:
     @cached_property
     def network(self) -> Network:
         digits, corridor_digits = max(len(str(self.corridors * self.stations)), 2), len(str(self.corridors))
+        names = self.names or [f"C{c + 1:0{corridor_digits}}" for c in range(self.corridors)]
         stations = [
-            Station(f"S{c * self.stations + s + 1:0{digits}}", f"C{c + 1:0{corridor_digits}}", mile, FREE_SPEED)
+            Station(f"S{c * self.stations + s + 1:0{digits}}", names[c], mile, FREE_SPEED)
             for c in range(self.corridors)
             for s, mile in enumerate(self._layouts[c % len(self._layouts)].miles.tolist())
         ]

@@ -1,0 +1,167 @@
+"""The folder of results: finishing it, and reading it back."""
+
+import json
+import shutil
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from datetime import date
+from functools import cached_property
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet
+
+from detmon import health, tables, travel
+from detmon.batch.archive import Archive
+from detmon.batch.findings import Findings
+from detmon.batch.writers import CSV, PARQUET
+from detmon.config import Config
+from detmon.errors import InputError
+from detmon.inventory import Lane, Network, Problem, Station
+from detmon.model import Failure
+
+VERSION = 1
+MANIFEST = "run.json"
+FILES = (
+    *(f"{name}.parquet" for name in (*PARQUET, "unconfigured")),
+    *(f"{name}.csv" for name in (*CSV, "failures", "health", "reliability", "problems", "coverage", "set_aside")),
+    "report.html",
+    MANIFEST,  # last: a folder that has it is complete
+)
+
+
+def prepare(out: Path, inputs: Iterable[Path]) -> None:
+    """Makes the folder, having made sure that no result would take the place of an input."""
+    taken = {(out / name).resolve() for name in FILES}
+    for path in inputs:
+        if not taken.isdisjoint([real := path.resolve(), *real.parents]):
+            raise InputError(f"{path} would be overwritten by a result; choose another folder for --out")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{out}: cannot make this folder ({error.strerror}); choose another for --out") from None
+
+
+def write_findings(folder: Path, findings: Findings, archive: Archive, config: Config) -> None:
+    """Writes the files that have to wait for the end of the readings, but for the report."""
+    network = archive.periods[-1].network
+    failures = sorted(findings.failures.values(), key=lambda f: (f.start, f.station, f.lane or 0, f.id))
+    days = pa.concat_tables(findings.days).sort_by([(name, "ascending") for name in ("date", "station", "lane")])
+    seen = sorted(findings.problems, key=lambda p: (p.kind, p.station, p.lane or 0, p.detail))
+    problems = dict.fromkeys([*archive.problems, *travel.route_problems(network, config.travel), *seen])
+    for name, table in {
+        "failures": tables.failures_table(failures),
+        "health": days,
+        "reliability": days[:0],
+        "problems": tables.problems_table(problems),
+        "coverage": findings.coverage.sort_by("corridor"),
+        "set_aside": archive.losses.table(),
+    }.items():
+        tables.write_csv(table, folder / f"{name}.csv", config.timezone)
+    manifest = {
+        "version": VERSION,
+        "timezone": config.timezone,
+        "poll": archive.grid.poll,
+        "start": archive.start,
+        "end": archive.end,
+        "priorities": dict(sorted(findings.priorities.items())),
+        "stations": [asdict(station) for station in network.stations],
+        "lanes": [asdict(lane) for lane in network.lanes],
+    }
+    (folder / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
+
+
+def publish(draft: Path, out: Path) -> None:
+    """Moves finished results into place. Until now, those of an earlier run were untouched."""
+    for name in reversed(FILES):
+        if (out / name).is_dir():
+            shutil.rmtree(out / name)
+        (out / name).unlink(missing_ok=True)
+    for name in FILES:
+        if (draft / name).exists():
+            (draft / name).replace(out / name)
+
+
+class OutputFolder:
+    """The `Records` in a folder that `clean` or `backfill` wrote."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = Path(path)
+        try:
+            self._manifest = json.loads((self.path / MANIFEST).read_text(encoding="utf-8"))
+            version = self._manifest["version"]
+        except (OSError, ValueError, LookupError, TypeError):
+            raise InputError(f"{path}: no readable {MANIFEST}; give a folder that detmon clean wrote") from None
+        if version > VERSION:
+            raise InputError(f"{path} was written by a newer detmon (format {version}); upgrade to read it")
+        self.timezone: str = self._manifest["timezone"]
+        self.poll: int = self._manifest["poll"]
+
+    @cached_property
+    def network(self) -> Network:
+        stations, lanes = self._manifest["stations"], self._manifest["lanes"]
+        return Network([Station(**station) for station in stations], [Lane(**lane) for lane in lanes])
+
+    def span(self) -> tuple[int, int]:
+        return self._manifest["start"], self._manifest["end"]
+
+    def failures(self, start: int | None = None, end: int | None = None, station: str | None = None) -> list[Failure]:
+        return [
+            failure
+            for failure in self._failures
+            if (start is None or failure.end is None or failure.end > start)
+            and (end is None or failure.start < end)
+            and station in (None, failure.station)
+        ]
+
+    def health(self, first: date | None = None, last: date | None = None, station: str | None = None) -> pa.Table:
+        wanted = (pc.field("date") >= (first or date.min)) & (pc.field("date") <= (last or date.max))
+        return self._csv("health", health.DAY_SCHEMA, wanted & _equals("station", station))
+
+    def problems(self) -> list[Problem]:
+        return [Problem(**row) for row in self._csv("problems", tables.PROBLEMS_SCHEMA).to_pylist()]
+
+    def priorities(self) -> dict[str, float]:
+        return self._manifest["priorities"]
+
+    def coverage(self) -> pa.Table:
+        return self._csv("coverage", travel.COVERAGE_SCHEMA)
+
+    def lanes(self, start: int, end: int, stations: Sequence[str] | None = None) -> pa.Table:
+        return self._parquet("lanes", start, end, stations)
+
+    def stations(self, start: int, end: int, stations: Sequence[str] | None = None) -> pa.Table:
+        return self._parquet("stations", start, end, stations)
+
+    def expected(self, start: int, end: int, station: str) -> pa.Table:
+        return self._parquet("expected", start, end, [station])
+
+    def travel_times(self, start: int, end: int, route: str | None = None) -> pa.Table:
+        return self._csv("travel_times", travel.SCHEMA, _within(start, end) & _equals("route", route))
+
+    @cached_property
+    def _failures(self) -> list[Failure]:
+        return tables.failures_from(self._csv("failures", tables.FAILURES_SCHEMA))
+
+    def _csv(self, name: str, schema: pa.Schema, wanted: pc.Expression | None = None) -> pa.Table:
+        try:
+            return tables.read_csv(self.path / f"{name}.csv", schema, wanted)
+        except (OSError, pa.ArrowException) as error:
+            raise InputError(f"{self.path / name}.csv is not as detmon wrote it ({error}); clean again") from None
+
+    def _parquet(self, name: str, start: int, end: int, stations: Sequence[str] | None) -> pa.Table:
+        wanted = _within(start, end, pa.timestamp("ms", self.timezone))
+        if stations is not None:
+            wanted &= pc.field("station").isin(pa.array(stations, pa.string()))
+        table = pyarrow.parquet.read_table(self.path / f"{name}.parquet", filters=wanted)
+        return table.cast(tables.plain_schema(PARQUET[name]))
+
+
+def _within(start: int, end: int, stamp: pa.DataType = tables.STAMP) -> pc.Expression:
+    first, last = (pa.scalar(min(max(t, 0), 2**40), tables.STAMP).cast(stamp) for t in (start, end))
+    return (pc.field("timestamp") >= first) & (pc.field("timestamp") < last)
+
+
+def _equals(column: str, value: str | None) -> pc.Expression:
+    return pc.scalar(True) if value is None else pc.field(column) == value

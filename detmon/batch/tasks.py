@@ -1,0 +1,149 @@
+"""The steps of a backfill. Each makes one folder, whole or not at all, and does nothing if that folder is there.
+
+spool/N/        the readings of some input files
+grid/DAY/       that day's blocks for each split, the whole network's tally, and unconfigured readings
+step/SPLIT/DAY/ the split's results for that day, and its engine's state at the end
+"""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from uuid import uuid4
+
+import numpy as np
+
+from detmon import travel
+from detmon.batch import writers
+from detmon.batch.archive import BLOCK, Archive, Period
+from detmon.batch.findings import Findings
+from detmon.batch.spool import spool
+from detmon.checks import RuleSet
+from detmon.config import Config
+from detmon.engine import Engine
+from detmon.feeds import Inventory, Reader
+from detmon.health.feed import tally
+from detmon.inventory import Network
+from detmon.localtime import DAY
+from detmon.model import Block, StationValues
+
+
+@contextmanager
+def whole_or_not(folder: Path) -> Iterator[Path]:
+    draft = folder.with_name(f".{folder.name}-{uuid4().hex}")
+    draft.mkdir(parents=True)
+    try:
+        yield draft
+        draft.rename(folder)
+    except OSError:
+        if not folder.is_dir():  # otherwise a worker that was given up for dead has done the same step
+            raise
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def read_files(files: Sequence[Path], given: tuple[Config, Inventory], folder: Path) -> None:
+    if not folder.is_dir():
+        with whole_or_not(folder) as draft:
+            spool(files, Reader(*given), draft)
+
+
+class Plan:
+    """What every step needs to know."""
+
+    def __init__(
+        self, archive: Archive, splits: Sequence[frozenset[str]], config: Config, rules: RuleSet, work: Path
+    ) -> None:
+        self.archive, self.splits, self.config, self.rules, self.work = archive, splits, config, rules, work
+        self.poll = archive.grid.poll
+        length = DAY // self.poll * self.poll
+        self.days = [
+            period._replace(start=start, end=min(start + length, period.end))
+            for period in archive.periods
+            for start in range(period.start, period.end, length)
+        ]
+
+    def grid_folder(self, day: int) -> Path:
+        return self.work / "grid" / f"{day:05}"
+
+    def step_folder(self, split: int, day: int) -> Path:
+        return self.work / "step" / f"{split:04}" / f"{day:05}"
+
+    def columns(self, network: Network, split: int) -> np.ndarray:
+        inside = np.array([station.corridor in self.splits[split] for station in network.stations])
+        return np.flatnonzero(inside[network.station_of])
+
+
+def grid_day(plan: Plan, day: int) -> None:
+    if plan.grid_folder(day).is_dir():
+        return
+    period, zone = plan.days[day], plan.config.timezone
+    columns = [plan.columns(period.network, split) for split in range(len(plan.splits))]
+    tallies = []
+    with whole_or_not(plan.grid_folder(day)) as draft:
+        with writers.open_files(draft, zone, {"unconfigured": writers.UNCONFIGURED_SCHEMA}, {}) as files:
+            for block, unlisted in plan.archive.blocks(period):
+                files["unconfigured"].write(writers.unconfigured_table(unlisted))
+                tallies.append(tally(period.network, block))
+                for split, own in enumerate(columns):
+                    _append(block, own, draft / f"{split}.polls")
+        np.save(draft / "tally.npy", np.concatenate(tallies))
+
+
+def run_day(plan: Plan, split: int, day: int, *after: None) -> None:
+    """`after` is there for the scheduler: the day's grid, and the split's day before."""
+    if not plan.step_folder(split, day).is_dir():
+        with whole_or_not(plan.step_folder(split, day)) as draft:
+            _run_day(plan, split, day, draft)
+    (plan.grid_folder(day) / f"{split}.polls").unlink(missing_ok=True)
+    for name in ("state.npz", "stations.npz") if day else ():
+        (plan.step_folder(split, day - 1) / name).unlink(missing_ok=True)
+
+
+def _run_day(plan: Plan, split: int, day: int, draft: Path) -> None:
+    period = plan.days[day]
+    network = period.network.only(plan.splits[split])
+    engine = Engine(network, plan.poll, plan.config, plan.rules)
+    trajectories = travel.Trajectories(network, plan.poll, plan.config)
+    if day:
+        with np.load(plan.step_folder(split, day - 1) / "state.npz") as saved:
+            engine.restore(dict(saved))
+        if plan.days[day - 1].columns is period.columns:  # the same inventory, so trips are under way
+            with np.load(plan.step_folder(split, day - 1) / "stations.npz") as saved:
+                trajectories.add(plan.days[day - 1].start, StationValues(**saved))
+    findings, stations = Findings(), []
+    with writers.open_files(draft, plan.config.timezone, writers.PARQUET | writers.CSV, {}) as files:
+        for block in _blocks(plan.grid_folder(day), split, period, plan.poll, len(network.lanes)):
+            results = engine.process(block)
+            findings.add(results)
+            stations.append(results.stations)
+            for name, table in writers.series(results, trajectories).items():
+                files[name].write(table)
+    if day == len(plan.days) - 1:
+        findings.close(engine)
+    findings.save(draft / "findings")
+    np.savez(draft / "state.npz", allow_pickle=False, **engine.export())
+    values, observed = np.hstack([s.values for s in stations]), np.vstack([s.observed for s in stations])
+    np.savez(draft / "stations.npz", values=values, observed=observed)
+
+
+def _poll_type(lanes: int) -> np.dtype:
+    return np.dtype([("values", "<f4", (3, lanes)), ("duplicates", "u1", (lanes,))])
+
+
+def _append(block: Block, columns: np.ndarray, path: Path) -> None:
+    polls = np.zeros(len(block), _poll_type(len(columns)))
+    polls["values"] = block.values[:, :, columns].swapaxes(0, 1)
+    if block.duplicates is not None:
+        polls["duplicates"] = block.duplicates[:, columns]
+    with path.open("ab") as file:
+        file.write(polls.tobytes())
+
+
+def _blocks(folder: Path, split: int, period: Period, poll: int, lanes: int) -> Iterator[Block]:
+    tallies, step = np.load(folder / "tally.npy"), max(BLOCK // lanes, 1)
+    with (folder / f"{split}.polls").open("rb") as file:
+        for row in range(0, len(tallies), step):
+            polls = np.fromfile(file, _poll_type(lanes), step)
+            values, duplicates = polls["values"].swapaxes(0, 1).copy(), polls["duplicates"].copy()
+            yield Block(period.start + row * poll, poll, values, duplicates, tallies[row : row + step])

@@ -1,0 +1,77 @@
+"""Files that grow block by block."""
+
+import base64
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet
+
+from detmon import tables, travel
+from detmon.engine import Results
+from detmon.feeds import Readings
+
+PARQUET = {"lanes": tables.LANES_SCHEMA, "stations": tables.STATIONS_SCHEMA, "expected": tables.EXPECTED_SCHEMA}
+CSV = {"travel_times": travel.SCHEMA, "trajectory_times": travel.TRAJECTORY_SCHEMA}
+
+
+class ParquetFile:
+    """Reads back with local stamps, and with plain strings: pandas would make categoricals of dictionaries."""
+
+    def __init__(self, path: Path, schema: pa.Schema, timezone: str) -> None:
+        self._writer = pyarrow.parquet.ParquetWriter(
+            path, schema, store_schema=False, write_statistics=["timestamp"], compression="zstd"
+        )
+        shown = tables.in_zone(tables.plain(schema.empty_table()), timezone).schema
+        self._writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(shown.serialize())})
+
+    def write(self, table: pa.Table) -> None:
+        if len(table):
+            self._writer.write_table(table)
+
+    def close(self) -> None:
+        self._writer.close()
+
+
+class CsvFile:
+    def __init__(self, path: Path, schema: pa.Schema, timezone: str) -> None:
+        self._file, self._timezone = path.open("wb"), timezone
+        tables.write_csv(schema.empty_table(), self._file, timezone)
+
+    def write(self, table: pa.Table) -> None:
+        tables.write_csv(table, self._file, self._timezone, header=False)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def series(results: Results, trajectories: travel.Trajectories) -> dict[str, pa.Table]:
+    """A block's rows for each file in PARQUET and CSV."""
+    return {
+        "lanes": tables.lanes_table(results),
+        "stations": tables.stations_table(results),
+        "expected": tables.expected_table(results),
+        "travel_times": results.travel,
+        "trajectory_times": trajectories.add(results.block.start, results.stations),
+    }
+
+
+def unconfigured_table(readings: Readings) -> pa.Table:
+    return (readings if len(readings) else Readings.from_rows([])).to_table()
+
+
+UNCONFIGURED_SCHEMA = Readings.from_rows([]).to_table().schema
+
+
+@contextmanager
+def open_files(
+    folder: Path, timezone: str, parquet: dict[str, pa.Schema], csv: dict[str, pa.Schema]
+) -> Iterator[dict[str, ParquetFile | CsvFile]]:
+    files: dict[str, ParquetFile | CsvFile] = {}
+    with ExitStack() as stack:
+        for kind, suffix, schemas in ((ParquetFile, "parquet", parquet), (CsvFile, "csv", csv)):
+            for name, schema in schemas.items():
+                files[name] = kind(folder / f"{name}.{suffix}", schema, timezone)
+                stack.callback(files[name].close)
+        yield files
