@@ -25,7 +25,8 @@ _PLAIN_WORDS = {
     "tuple_type": "must be a list",
     "path_type": "must be a path in quotes",
     "string_type": "must be text in quotes",
-    "union_tag_not_found": "needs a type",
+    "union_tag_not_found": 'needs a type, such as type = "folder"',
+    "string_pattern_mismatch": "holds a character that is not allowed there",
 }
 
 
@@ -47,7 +48,7 @@ def examine_config(path: Path) -> tuple[Config, list[str]]:
     except ValidationError as invalid:
         found = [error for error in invalid.errors() if not _follows_from_another(error)]
         if not errors:  # a line that could not be parsed would come up again as a missing key
-            errors = list(dict.fromkeys(_describe(error, tidy) for error in found))
+            errors = _describe(found, tidy)
         config = _sound_part(tidy, found)
     names = Counter(source.name.casefold() for source in config.sources)
     errors += [f"sources: {n} are called {name!r}; give each its own name" for name, n in names.items() if n > 1]
@@ -131,8 +132,8 @@ def _suggestion(key: str, model: type[BaseModel]) -> str:
         return " here; move it above the first [table]"
     if near:
         return f"; did you mean {near[0]}?"
-    if len(homes) == 1:
-        return f" here; it belongs in [{homes[0]}]"
+    if homes:
+        return f" here; it belongs in {' or '.join(dict.fromkeys(f'[{home}]' for home in homes))}"
     return f"; the settings here are {', '.join(model.model_fields)}"
 
 
@@ -145,20 +146,28 @@ def _follows_from_another(error: ErrorDetails) -> bool:
     return error["type"] == "too_short" and len(error["input"]) >= error["ctx"]["min_length"]
 
 
-def _describe(error: ErrorDetails, tidy: Any) -> str:
-    key: list[str | int] = []
-    for part in error["loc"]:  # leaves out the names of union members, which pydantic puts among the keys
-        if (isinstance(tidy, dict) and part in tidy) or (
-            isinstance(tidy, list) and isinstance(part, int) and part < len(tidy)
-        ):
+def _describe(errors: list[ErrorDetails], tidy: dict[str, Any]) -> list[str]:
+    """One message for each key, although a setting that may have several types gets an error for each."""
+    by_key: dict[Key, list[str]] = {}
+    for error in errors:
+        by_key.setdefault(_key(error, tidy), []).append(_words(error))
+    return [f"{_dotted(key)}: {', or '.join(dict.fromkeys(words))}".lstrip(": ") for key, words in by_key.items()]
+
+
+def _key(error: ErrorDetails, given: Any) -> Key:
+    """Leaves out the names of union members, which pydantic puts among the keys."""
+    key = []
+    for part in error["loc"]:
+        if part in (given if isinstance(given, dict) else range(len(given)) if isinstance(given, list) else ()):
             key.append(part)
-            tidy = tidy[part]
-    if error["type"] == "missing":
-        key.append(error["loc"][-1])
-    words = _PLAIN_WORDS.get(error["type"], error["msg"].removeprefix("Value error, ").replace("Input should", "must"))
+            given = given[part]
+    return (*key, error["loc"][-1]) if error["type"] == "missing" else tuple(key)
+
+
+def _words(error: ErrorDetails) -> str:
     if error["type"] == "union_tag_invalid":
-        words = f"type must be one of {error['ctx']['expected_tags']}"
-    return f"{_dotted(tuple(key))}: {words}" if key else words
+        return f"type must be one of {error['ctx']['expected_tags']}"
+    return _PLAIN_WORDS.get(error["type"], error["msg"].removeprefix("Value error, ").replace("Input should", "must"))
 
 
 def _sound_part(tidy: dict[str, Any], errors: list[ErrorDetails]) -> Config:

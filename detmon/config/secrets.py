@@ -27,6 +27,8 @@ class Secret(Section):
     @model_validator(mode="before")
     @classmethod
     def _plain_text(cls, given: Any) -> Any:
+        if not isinstance(given, str | dict | Secret):
+            raise ValueError('must be text in quotes, or say where it is, as in { env = "NAME" }')
         return {"value": given} if isinstance(given, str) else given
 
     @model_validator(mode="after")

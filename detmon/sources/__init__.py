@@ -1,0 +1,28 @@
+"""Where live readings come from: a folder, a URL, a database, or a sender that pushes them."""
+
+from pathlib import Path
+
+from detmon.config import Config
+from detmon.config.sources import SourceSettings
+from detmon.feeds import Inventory
+from detmon.sources.base import Cursor, Delivery, Parser, Source, SourceError
+from detmon.sources.folder import FolderSource
+from detmon.sources.http import HttpSource
+from detmon.sources.push import PushSource
+from detmon.sources.sql import SqlSource
+
+__all__ = ["Cursor", "Delivery", "PushSource", "Source", "SourceError", "open_source"]
+
+
+def open_source(settings: SourceSettings, config: Config, spool: Path, inventory: Inventory) -> Source:
+    """Touches neither disk nor network. `spool` is a folder of the source's own, made when it is needed."""
+    parser = Parser(config.model_copy(update={"reading": settings.reading or config.reading}), inventory)
+    match settings.type:
+        case "folder":
+            return FolderSource(settings, parser)
+        case "http":
+            return HttpSource(settings, parser, spool)
+        case "sql":
+            return SqlSource(settings, parser)
+        case "push":
+            return PushSource(settings.name, parser, spool)
