@@ -1,5 +1,74 @@
 """The command that builds and sends the daily report."""
 
+import sys
+from datetime import date, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from detmon.errors import InputError
+
+if TYPE_CHECKING:
+    from detmon.config import Config
+    from detmon.records import Records
+
 app = typer.Typer()
+
+
+@app.command()
+def report(
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="The daemon's configuration.")] = None,
+    day: Annotated[
+        str | None, typer.Option("--date", metavar="YYYY-MM-DD", help="Default: the last whole day.")
+    ] = None,
+    folder: Annotated[Path | None, typer.Option("--from", metavar="DIR", help="Read what clean wrote instead.")] = None,
+    send: Annotated[bool, typer.Option("--send", help="Mail it to the configured recipients.")] = False,
+    test: Annotated[bool, typer.Option("--test", help="Only send them a test mail.")] = False,
+) -> None:
+    """Print or mail the report on one day. Exits 1 if a mail is not delivered."""
+    from detmon.config import Config
+    from detmon.config.load import load_config
+    from detmon.report import message, smtp
+    from detmon.report.daily import Daily
+
+    if config is None and (send or test or folder is None):
+        raise InputError("give the daemon's configuration with --config FILE, or only print with --from DIR")
+    settings = load_config(config) if config else Config()
+    if not (send or test):
+        records = _records(folder, settings)
+        typer.echo(message.as_text(Daily(records, settings, _day(day, records))))
+        return
+    if (mail := settings.mail) is None:
+        raise InputError(f"{config} has no [mail] table; add one with host, sender and to")
+    if test:
+        mails = [(message.compose_test(mail, to), to) for to in mail.audiences.values()]
+    else:
+        records = _records(folder, settings)
+        reports = ((Daily(records, settings, _day(day, records), part), to) for part, to in mail.audiences.items())
+        mails = [(message.compose(daily, mail, to), to) for daily, to in reports]
+    try:
+        for subject, to in smtp.send_all(mail, mails):
+            typer.echo(f"Sent to {', '.join(to)}: {subject}")
+    except smtp.MailError as error:
+        print(f"detmon: {error}", file=sys.stderr)
+        raise typer.Exit(1) from None
+
+
+def _records(folder: Path | None, settings: "Config") -> "Records":
+    from detmon.batch.folder import OutputFolder
+    from detmon.store import open_records
+
+    return OutputFolder(folder) if folder else open_records(settings)
+
+
+def _day(text: str | None, records: "Records") -> date:
+    from detmon.localtime import local_date
+
+    if text is None:
+        first, last = (local_date(moment, records.timezone) for moment in records.span() or (0, 0))
+        return max(first, last - timedelta(days=1))
+    try:
+        return date.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"--date {text!r} is not a date; write it as 2026-03-02") from None

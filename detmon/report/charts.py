@@ -1,0 +1,145 @@
+"""Compact descriptions of charts, which templates/charts.js draws. A value is one byte, finer than a pixel."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from detmon.health import GRADES
+from detmon.model import FIELDS, SPEED, Failure
+from detmon.report.figures import NO_ESTIMATE, Grades, Trust
+from detmon.report.sketch import CLEANED, EXPECTED, RAW, Sketch
+from detmon.report.words import Words, percent, plain
+from detmon.travel import VERDICTS
+
+Chart = dict[str, Any]
+
+_NO_VALUE = 255
+_HEAT_TOPS = (2400, 50, 80)  # veh/h per lane, percent, mph: fixed, so that any two maps can be compared
+_DURATIONS = {  # the upper edge of each bar in minutes, by its label
+    "incidental": {
+        "under\n1 min": 1,
+        "1-2\nmin": 2,
+        "2-3\nmin": 3,
+        "3-5\nmin": 5,
+        "5-10\nmin": 10,
+        "10 min\nor more": 0,
+    },
+    "structural": {
+        "under\n30 min": 30,
+        "30-60\nmin": 60,
+        "1-3\nh": 180,
+        "3-12\nh": 720,
+        "12-24\nh": 1440,
+        "1-7\ndays": 10080,
+        "7 days\nor more": 0,
+    },
+}
+
+
+def units(words: Words) -> dict[str, str]:
+    return dict(zip(FIELDS, ("veh/h", "%", words.speed_unit), strict=True))
+
+
+def lane_charts(sketch: Sketch, column: int, failures: Sequence[Failure], words: Words) -> dict[str, Chart]:
+    """A chart over time for each field that has values, and "scatter" for volume against occupancy."""
+    scale = _scales(sketch, words)[:, None]
+    kinds = {"raw": RAW, "cleaned": CLEANED, "expected": EXPECTED}
+    values = {name: sketch.lane(kind, column) * scale for name, kind in kinds.items()}
+    status = _status(sketch.lane_status(column))
+    spans = [[f.start, f.end or sketch.end, plain(f.cause)] for f in failures if (f.end or sketch.end) > sketch.start]
+    shared = {"kind": "series", "start": sketch.start, "step": sketch.step, "status": status, "failures": spans}
+    charts = {
+        field: shared | {name: _packed(series[i]) for name, series in values.items()}
+        for i, field in enumerate(FIELDS)
+        if np.isfinite(values["raw"][i]).any() or np.isfinite(values["cleaned"][i]).any()
+    }
+    if np.isfinite(values["raw"][:SPEED]).all(axis=0).any():
+        charts["scatter"] = {"kind": "scatter", "status": status} | {f: charts[f]["raw"] for f in FIELDS[:SPEED]}
+    return charts
+
+
+def heat_maps(sketch: Sketch, stations: Sequence[int], words: Words) -> dict[str, Any]:
+    """Time across and stations upwards: "status", and under "fields" raw (None if never reported) and cleaned."""
+    rows = [sketch.network.stations[i].id for i in stations]
+    edges = _row_edges(sketch.network.miles[stations])
+    shared = {"kind": "heat", "start": sketch.start, "step": sketch.step, "rows": rows, "edges": edges}
+    fields = {}
+    for i, scale in reversed(list(enumerate(_scales(sketch, words).tolist()))):
+        top = round(_HEAT_TOPS[i] * (scale if i == SPEED else 1), -1)
+        field = shared | {"field": FIELDS[i], "unit": units(words)[FIELDS[i]]}
+        pair = [sketch.stations(kind, i, stations) * scale for kind in (RAW, CLEANED)]
+        charts = [field | _packed(values, top) if np.isfinite(values).any() else None for values in pair]
+        if any(charts):
+            fields[FIELDS[i]] = charts
+    return {"fields": fields, "status": shared | {"bytes": _status(sketch.station_status(stations))}}
+
+
+def verdict_strip(trust: Trust, route: int, bins: int = 240) -> Chart:
+    """The worst verdict in each stretch of time."""
+    minutes = -(-trust.verdicts.shape[1] // bins) or 1
+    worst = np.maximum.reduceat(trust.verdicts[route], np.arange(0, trust.verdicts.shape[1], minutes))
+    names = [*VERDICTS[:NO_ESTIMATE], "none"]
+    return {"kind": "verdicts", "start": trust.start, "step": 60 * minutes, "names": names, "verdicts": _text(worst)}
+
+
+def travel_chart(trust: Trust, route: int) -> Chart:
+    chart = verdict_strip(trust, route, bins=720) | {"kind": "travel"}
+    starts = np.arange(0, trust.verdicts.shape[1], chart["step"] // 60)
+    for column, extreme in (("minutes", np.fmax), ("low", np.fmin), ("high", np.fmax)):
+        chart[column] = _packed(extreme.reduceat(trust.values(column, route), starts))
+    return chart
+
+
+def week_chart(grades: Grades) -> Chart:
+    days = range(max(len(grades.days) - 8, 0), len(grades.days))
+    counts = grades.counts()[:, days]
+    return {
+        "kind": "bars",
+        "labels": [f"{grades.days[i]:%a}\n{grades.days[i].day}" for i in days],
+        "captions": [percent(grades.healthy(slice(i, i + 1)), 0) for i in days],
+        "stacks": list(zip(GRADES, counts.tolist(), strict=True))[::-1],
+    }
+
+
+def duration_histogram(failures: Sequence[Failure], kind: str, now: int) -> Chart:
+    labels, edges = list(_DURATIONS[kind]), list(_DURATIONS[kind].values())[:-1]
+    stacks = []
+    for name, ended in ((kind, True), ("unfinished", False)):
+        minutes = [((f.end or now) - f.start) / 60 for f in failures if f.kind == kind and (f.end is not None) == ended]
+        stacks.append((name, np.bincount(np.searchsorted(edges, minutes, "right"), minlength=len(labels)).tolist()))
+    captions = [f"{ended + still_open:,}" for ended, still_open in zip(stacks[0][1], stacks[1][1], strict=True)]
+    return {"kind": "bars", "labels": labels, "captions": captions, "stacks": stacks}
+
+
+def _scales(sketch: Sketch, words: Words) -> np.ndarray:
+    """From the engine's units to the reader's, by field."""
+    return np.array([3600 / sketch.poll, 1, words.per_mile])
+
+
+def _row_edges(miles: np.ndarray) -> list[float]:
+    """Rows meet halfway between stations, so that a queue's edge has its true slope, but none is too thin to see."""
+    heights = np.ones(len(miles))
+    if len(miles) > 1 and np.isfinite(miles).all() and miles[-1] > miles[0]:
+        heights = np.gradient(miles)
+        heights = np.maximum(heights / heights.mean(), 0.4)
+    return np.append(0, np.cumsum(heights)).round(2).tolist()
+
+
+def _status(shares: np.ndarray) -> str:
+    """The commonest status other than ok in the top two bits, and its share in sixtieths in the rest."""
+    sixtieths = np.ceil(np.nan_to_num(shares[1:]).max(axis=0) * 60)
+    codes = np.where(sixtieths > 0, (shares[1:].argmax(axis=0) + 1) * 64 + sixtieths, 0)
+    return _text(np.where(np.isnan(shares[0]), _NO_VALUE, codes))
+
+
+def _packed(values: np.ndarray, top: float | None = None) -> Chart:
+    known = np.isfinite(values)
+    if top is None:
+        top = round(float(values.max(initial=0, where=known)), 2) or 1
+    return {"top": top, "bytes": _text(np.where(known, np.rint(np.clip(values / top, 0, 1) * 254), _NO_VALUE))}
+
+
+def _text(codes: np.ndarray) -> str:
+    return b64encode(codes.astype(np.uint8).tobytes()).decode()

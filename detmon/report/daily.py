@@ -1,0 +1,193 @@
+"""What there is to tell about one local day."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+from detmon.config import Config
+from detmon.errors import InputError
+from detmon.inventory import Problem
+from detmon.localtime import DAY, day_span, local_date
+from detmon.model import Failure
+from detmon.records import Records
+from detmon.report import words
+from detmon.report.figures import Distrust, Grades, Trust, place_of, repair_order
+from detmon.travel import list_routes
+
+RECURRENCE = 7 * DAY  # a place that fails again within this long is recurring
+NEEDING_REPAIR = ("overnight", "new", "recurring", "ongoing")
+
+
+@dataclass(frozen=True, slots=True)
+class Item:
+    failure: Failure
+    state: str  # one of NEEDING_REPAIR, or recovered, muted or incidental
+    age: int  # seconds, at the end of the day or of the failure
+    error: float | None  # the travel-time error that it adds now, in percent
+    working_since: int | None  # its end, if that was known on the morning after
+
+
+class Daily:
+    """On the day itself failures are new, recurring, ongoing or recovered. Those found since are `overnight`."""
+
+    def __init__(self, records: Records, config: Config, day: date, corridors: Sequence[str] = ()) -> None:
+        self.day, self.corridors = day, tuple(corridors)
+        self.words = words.Words(records.timezone, config.display_units == "metric")
+        self.network = records.network.only(corridors) if corridors else records.network
+        self.start, self.end, latest = _watched(records, day)
+        self.whole = (self.start, self.end) == day_span(day, records.timezone)
+        # A report made a day or more late keeps to its own day.
+        self.as_of = latest if latest < day_span(day + timedelta(days=1), records.timezone)[1] else self.end
+        self._feeds = set(self.network.feeds)
+        self._controllers = {station.controller for station in self.network.stations}
+        first = max(day - timedelta(days=7), local_date((records.span() or (0,))[0], records.timezone))
+        self.grades = Grades(records.health(first, day), self.network, first, day)
+        self.items = self._items(records)
+        self.counts = Counter(item.state for item in self.items)
+        self.open_now = sum(f.end is None and self._concerns(f) for f in records.failures(latest - 1))
+        self.routes = self._routes(records, config)
+        self.problems = self._problems(records)
+
+    def having(self, *states: str) -> list[Item]:
+        return [item for item in self.items if item.state in states]
+
+    @property
+    def repairs(self) -> list[Item]:
+        return self.having(*NEEDING_REPAIR)
+
+    @property
+    def untrusted(self) -> list[Distrust]:
+        return [route for route in self.routes if route.longest]
+
+    @property
+    def headline(self) -> str:
+        """The news in a line. It is an all-clear only if nothing is open, then or now."""
+        counted = [f"{self.counts[state]:,} {state}" for state in (*NEEDING_REPAIR, "recovered") if self.counts[state]]
+        if self.repairs:
+            fresh = [item for item in self.repairs if item.state != "ongoing"]
+            first = (fresh or self.repairs)[0]
+            age = "" if fresh else f" for {words.duration(first.age)}"
+            what = f"{words.place(first.failure)[:60]}: {words.plain(first.failure.cause)}{age}"
+            return f"{what}. Failures: {', '.join(counted)}"
+        if self.counts["muted"]:
+            counted.append(f"{self.counts['muted']:,} muted")
+        elif self.open_now:
+            counted.append(f"{words.count(self.open_now, 'failure')} open now")
+        elif not self.grades.counts()[:, -1].any():
+            return "No lane was graded"
+        else:
+            all_clear = not (self.problems or any(route.withheld for route in self.routes))
+            return ", ".join(["All clear" if all_clear else "No failure open", *counted])
+        return ", ".join(["No new failure", *counted])
+
+    @property
+    def subject(self) -> str:
+        healthy = self.grades.against_the_past()[0]
+        withheld = sum(route.withheld > 0 for route in self.routes)
+        news = [self.headline]
+        news += [f"{words.percent(healthy, 0)} of lanes healthy"] if healthy == healthy else []
+        news += [f"{words.count(withheld, 'route')} withheld at times"] if withheld and not self.repairs else []
+        return f"[detmon {words.day(self.day)}] {'; '.join(news)}" + (f" ({self.scope})" if self.corridors else "")
+
+    @property
+    def scope(self) -> str:
+        if len(self.corridors) > 3:
+            return words.count(len(self.corridors), "corridor")
+        return ", ".join(corridor[:40] for corridor in self.corridors) or "Whole network"
+
+    @property
+    def small_print(self) -> str:
+        overnight = f", and failures found since, up to {self.words.moment(self.as_of)}" * (self.as_of > self.end)
+        covered = words.day(self.day) if self.whole else self.words.span(self.start, self.end)
+        return (
+            f"Covers {covered} ({self.words.timezone}){overnight}. Healthy means graded good or fair. "
+            f"Not listed: {words.count(self.counts['incidental'], 'incidental failure')} of under 15 minutes."
+        )
+
+    def timing(self, item: Item) -> str:
+        failure, age = item.failure, words.duration(item.age)
+        if item.working_since and item.working_since <= self.end:
+            when = f"{self.words.span(failure.start, item.working_since)} ({age})"
+        else:
+            when = f"{age}, since {self.words.moment(failure.start)}"
+        return words.listed(
+            when,
+            f"{failure.spells} spells" if failure.spells > 1 else "",
+            f"working again from {self.words.clock(item.working_since)}"
+            if item.working_since and item.state != "recovered"
+            else "",
+            f"adds {words.percent(item.error / 100)} travel-time error" if item.error else "",
+            "acknowledged" if failure.acknowledged else "",
+        )
+
+    def _concerns(self, failure: Failure) -> bool:
+        if not self.corridors:
+            return True
+        if failure.level == "feed":
+            return not failure.name or failure.name in self._feeds
+        if failure.level == "controller":
+            return failure.name in self._controllers
+        return failure.station in self.network.station_index or failure.corridor in self.corridors
+
+    def _items(self, records: Records) -> list[Item]:
+        """In repair order, with what works again after what does not."""
+        known = records.failures(self.start - RECURRENCE, self.as_of)
+        known = [f for f in known if f.detected_at <= self.as_of and self._concerns(f)]
+        by_place = defaultdict(list)
+        for failure in known:
+            if failure.kind == "structural":
+                by_place[place_of(failure)].append(failure)
+        priorities, items = records.priorities(), []
+        for f in repair_order((f for f in known if f.end is None or f.end > self.start), priorities):
+            if state := self._state(f, by_place[place_of(f)]):
+                until = self.as_of if state == "overnight" else min(f.end or self.end, self.end)
+                ended = f.end if f.end is not None and f.end <= self.as_of else None
+                items.append(Item(f, state, until - f.start, priorities.get(f.id), ended))
+        return sorted(items, key=lambda item: item.working_since is not None)
+
+    def _state(self, failure: Failure, same_place: list[Failure]) -> str | None:
+        if failure.detected_at > self.end:
+            return "overnight" if failure.end is None and not failure.muted else None
+        if failure.kind != "structural" and failure.end is not None:
+            return "incidental"
+        is_open = failure.end is None or failure.end > self.end
+        if failure.muted:
+            return "muted" if is_open else "recovered"
+        if failure.detected_at <= self.start:
+            return "ongoing" if is_open else "recovered"
+        again = any(f.end and failure.start - RECURRENCE < f.end <= failure.start for f in same_place)
+        latest = not any(failure.start < f.start and f.detected_at <= self.end for f in same_place)
+        if (again or failure.spells > 1) and (is_open or latest):
+            return "recurring"
+        return "new" if is_open else "recovered"
+
+    def _routes(self, records: Records, config: Config) -> list[Distrust]:
+        routes = list_routes(records.network, config.travel)
+        names = [route.id for route in routes if not self.corridors or set(route.corridors) & set(self.corridors)]
+        trust = Trust(records, names, self.start, self.end)
+        return sorted(map(trust.distrust, range(len(names))), key=lambda route: (-route.withheld, -route.caution))
+
+    def _problems(self, records: Records) -> list[Problem]:
+        """A problem that belongs to no known station is for those who get the whole network."""
+        known = {station.corridor for station in records.network.stations}
+        unknown = [
+            Problem("mail", f"this mail is set to cover corridor {name}, which is not in the inventory")
+            for name in self.corridors
+            if name not in known
+        ]
+        return unknown + [
+            p for p in records.problems() if not self.corridors or p.station in self.network.station_index
+        ]
+
+
+def _watched(records: Records, day: date) -> tuple[int, int, int]:
+    """The part of the day that is on record, and the end of all records."""
+    span = records.span()
+    if span is None:
+        raise InputError("there are no readings on record yet, so there is nothing to report")
+    first, last = (local_date(moment, records.timezone) for moment in (span[0], span[1] - 1))
+    if not first <= day <= last:
+        raise InputError(f"nothing is on record for {day}; choose a date from {first} to {last}")
+    start, end = day_span(day, records.timezone)
+    return max(start, span[0]), min(end, span[1]), span[1]

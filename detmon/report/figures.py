@@ -1,0 +1,164 @@
+"""The figures that the pages and the mail share: grades by day, the order of repairs, and trust in each route."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import numpy as np
+import pyarrow as pa
+
+from detmon.health import GRADES
+from detmon.inventory import Lane, Network, Station
+from detmon.model import Failure
+from detmon.records import Records
+from detmon.report.sketch import lane_columns, positions, seconds
+from detmon.report.words import duration
+from detmon.travel import VERDICTS
+
+HEALTHY = ("good", "fair")
+UNGRADED = "ungraded"
+NO_ESTIMATE = len(VERDICTS)
+
+Place = tuple[str, str, int | None]  # level, name, lane
+
+
+def place_of(failure: Failure) -> Place:
+    return failure.level, failure.station or failure.name, failure.lane
+
+
+def places_of(station: Station, lane: Lane) -> tuple[Place, ...]:
+    """Everything whose failure takes the lane out, narrowest first."""
+    return (
+        ("lane", station.id, lane.lane),
+        ("station", station.id, None),
+        ("controller", station.controller, None),
+        ("feed", station.feed, None),
+    )
+
+
+def repair_order(failures: Iterable[Failure], priorities: Mapping[str, float]) -> list[Failure]:
+    """Feeds first and work zones last; between them by travel-time error, then lanes lost, then age."""
+
+    def rank(f: Failure) -> tuple[bool, bool, bool, float, int, int]:
+        return f.muted, f.level != "feed", f.kind != "structural", -priorities.get(f.id, 0), -f.lanes, f.start
+
+    return sorted(failures, key=rank)
+
+
+class Grades:
+    """The health table of a run of days, addressed by day and lane."""
+
+    def __init__(self, table: pa.Table, network: Network, first: date, last: date) -> None:
+        self.table = table
+        self.days = [first + timedelta(days=i) for i in range((last - first).days + 1)]
+        day = (table["date"].to_numpy() - np.datetime64(first)).astype(np.int64)
+        lane = lane_columns(table, network)
+        self.rows = np.full((len(self.days), len(network.lanes)), -1)  # of the table
+        self.rows[day[lane >= 0], lane[lane >= 0]] = np.flatnonzero(lane >= 0)
+        self.codes = np.append(positions(table["grade"], GRADES), -1)[self.rows]
+
+    def counts(self, lanes: slice = slice(None)) -> np.ndarray:
+        """(grades, days): how many lanes had each."""
+        return np.stack([(self.codes[:, lanes] == code).sum(axis=1) for code in range(len(GRADES))])
+
+    def healthy(self, days: slice, lanes: slice = slice(None)) -> float:
+        """The share of graded lane-days that was healthy."""
+        counts = self.counts(lanes)[:, days].sum(axis=1)
+        return float(counts[: len(HEALTHY)].sum() / counts.sum()) if counts.any() else np.nan
+
+    def against_the_past(self) -> tuple[float, float, float]:
+        """The healthy share of the last day, the day before, and the seven before."""
+        return self.healthy(slice(-1, None)), self.healthy(slice(-2, -1)), self.healthy(slice(-8, -1))
+
+    def latest(self, lane: int) -> str:
+        return (*GRADES, UNGRADED)[self.codes[-1, lane]]
+
+    def records(self, rows: np.ndarray) -> list[dict]:
+        """Those rows of the table, and an empty record for -1."""
+        found = iter(self.table.take(rows[rows >= 0]).to_pylist())
+        return [next(found) if row >= 0 else {} for row in rows.tolist()]
+
+
+@dataclass(frozen=True, slots=True)
+class Reliability:
+    """One lane over a run of days. Times are in seconds, and NaN where there is nothing to go by."""
+
+    availability: float
+    completeness: float
+    validity: float
+    failures: int  # structural ones
+    between_failures: float
+    to_repair: float
+
+
+def reliability(days: Sequence[Mapping], failures: Sequence[Failure]) -> Reliability:
+    """From a lane's rows of the health table and the failures that took it out on those days."""
+    watched = sum(day["hours"] for day in days) or np.nan
+    working = sum(day["hours"] * day["availability"] for day in days)
+    arrived = sum(day["hours"] * day["completeness"] for day in days)
+    accepted = sum(day["hours"] * day["completeness"] * (day["validity"] or 0) for day in days)
+    structural = [f for f in failures if f.kind == "structural"]
+    repairs = [f.end - f.start for f in structural if f.end is not None]
+    return Reliability(
+        working / watched,
+        arrived / watched,
+        accepted / (arrived or np.nan),
+        len(structural),
+        3600 * working / len(structural) if structural and working else np.nan,
+        sum(repairs) / len(repairs) if repairs else np.nan,
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class Distrust:
+    """How long a route's time could not be trusted, in seconds."""
+
+    route: str
+    watched: int
+    withheld: int  # minutes without an estimate included
+    caution: int
+    longest: tuple[int, int] | None  # the longest spell withheld or, if there was none, under caution
+    reason: str  # the commonest in that spell
+
+    @property
+    def summary(self) -> str:
+        withheld = f"withheld for {duration(self.withheld)}" if self.withheld else "never withheld"
+        return withheld + (f", caution for {duration(self.caution)}" if self.caution else "")
+
+
+class Trust:
+    """The estimates issued in a span, addressed by route and minute."""
+
+    def __init__(self, records: Records, routes: Sequence[str], start: int, end: int) -> None:
+        """Each estimate stands for the minute that it closes."""
+        self.routes, self.start = list(routes), -(-start // 60) * 60
+        only = routes[0] if len(routes) == 1 else None
+        self.table = records.travel_times(self.start + 1, end + 1, only)
+        route, minute = positions(self.table["route"], routes), (seconds(self.table) - self.start) // 60 - 1
+        self.rows = np.full((len(routes), max((end - self.start) // 60, 0)), -1)
+        self.rows[route[route >= 0], minute[route >= 0]] = np.flatnonzero(route >= 0)
+        self.verdicts = np.append(positions(self.table["verdict"], VERDICTS), NO_ESTIMATE)[self.rows]
+
+    def values(self, column: str, route: int) -> np.ndarray:
+        return np.append(self.table[column].to_numpy(), np.nan)[self.rows[route]]
+
+    def last_estimate(self, route: int) -> dict | None:
+        rows = self.rows[route][self.rows[route] >= 0]
+        return self.table.slice(rows[-1], 1).to_pylist()[0] if len(rows) else None
+
+    def distrust(self, route: int) -> Distrust:
+        verdicts = self.verdicts[route]
+        withheld, caution = verdicts >= VERDICTS.index("withhold"), verdicts == VERDICTS.index("caution")
+        edges = np.flatnonzero(np.diff(withheld if withheld.any() else caution, prepend=False, append=False))
+        longest, reason = None, ""
+        if len(edges):
+            first, stop = max(edges.reshape(-1, 2).tolist(), key=lambda spell: spell[1] - spell[0])
+            longest, reason = (self.start + 60 * first, self.start + 60 * stop), self._reason(route, first, stop)
+        times = (60 * len(verdicts), 60 * int(withheld.sum()), 60 * int(caution.sum()))
+        return Distrust(self.routes[route], *times, longest, reason)
+
+    def _reason(self, route: int, first: int, stop: int) -> str:
+        sample = self.rows[route, first : stop : (stop - first) // 20 + 1].tolist()
+        reasons = self.table["reason"]
+        return Counter(reasons[row].as_py() if row >= 0 else "no estimate" for row in sample).most_common(1)[0][0]

@@ -1,0 +1,177 @@
+"""The values that each page's template shows."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+
+from detmon.localtime import DAY
+from detmon.model import Failure
+from detmon.report import charts
+from detmon.report.figures import Trust, reliability
+from detmon.report.scene import STATES, Part, Scene
+from detmon.report.sketch import Sketch
+from detmon.travel import Route, estimate_at
+
+View = dict[str, Any]
+
+
+def overview(scene: Scene, trust: Trust) -> View:
+    routes = _routes(scene, trust, scene.routes)
+    routes.sort(key=lambda row: ("withhold", "caution", "post").index(row["estimate"]["verdict"]))
+    postable = [row for row in routes if row["estimate"]["verdict"] == "post"]
+    return {
+        "routes": routes,
+        "postable": len(postable),
+        "postable_holds": min((row["holds"] for row in postable), default=None),
+        "trust": trust,
+        "healthy": scene.grades.against_the_past(),
+        "recent": sum(f.kind == "structural" and f.detected_at > scene.end - DAY for f in scene.failures),
+        "corridors": sorted((_corridor_row(scene, part) for part in scene.parts), key=lambda row: -row["failing"]),
+        "week": charts.week_chart(scene.grades),
+        "problems": scene.problems,
+    }
+
+
+def failures(scene: Scene) -> View:
+    by_cause = defaultdict(list)
+    for failure in scene.failures:
+        by_cause[failure.cause].append(failure)
+    causes = [_cause_row(scene, cause, found) for cause, found in by_cause.items()]
+    return {
+        "kinds": Counter(f.kind for f in scene.failures),
+        "histograms": {
+            kind: charts.duration_histogram(scene.failures, kind, scene.end) for kind in ("incidental", "structural")
+        },
+        "causes": sorted(causes, key=lambda row: -row["lane_hours"]),
+        "history": _history(scene.failures),
+    }
+
+
+def corridor(scene: Scene, part: Part, sketch: Sketch, trust: Trust) -> View:
+    network = scene.network
+    stations = [network.stations[i] for i in part.stations]
+    names = {station.id for station in stations}
+    columns = range(part.lanes.start, part.lanes.stop)
+    lanes = [_lane_row(scene, i, days) for i, days in zip(columns, _days(scene, part.lanes), strict=True)]
+    chain = [s for i, s in zip(part.stations, stations, strict=True) if np.isfinite(network.miles[i])] or stations
+    affecting = {f.id for i in columns for f in scene.failures_of(i) if f.end is None}
+    coverage = [row for row in scene.coverage if row["station"] in names]
+    return {
+        "part": part,
+        "stations": stations,
+        "lanes": lanes,
+        "cells": {(row["lane"].station, row["lane"].lane): row for row in lanes},
+        "lane_numbers": sorted({row["lane"].lane for row in lanes}),
+        "failing": sum(i in scene.failing for i in columns),
+        "open": [f for f in scene.open if f.id in affecting],
+        "routes": _routes(scene, trust, routes_through(scene, part), chart=True),
+        "trust": trust,
+        "maps": sketch.used
+        and charts.heat_maps(sketch, [sketch.network.station_index[s.id] for s in chain], scene.words),
+        "sketch": sketch,
+        "coverage": sorted(coverage, key=lambda row: -(row["error_if_lost"] or 0)),
+        "problems": [problem for problem in scene.problems if problem.station in names],
+    }
+
+
+def detector(scene: Scene, column: int, sketch: Sketch) -> View:
+    days = _days(scene, slice(column, column + 1))[0]
+    lane, found = scene.network.lanes[column], scene.failures_of(column)
+    index = scene.network.station_of[column]
+    structural = [f for f in found if f.kind == "structural"]
+    drawn = sketch.network.lane_index[lane.station, lane.lane]
+    return _lane_row(scene, column, days) | {
+        "station": scene.network.stations[index],
+        "siblings": scene.network.lanes[scene.network.columns(index)],
+        "charts": charts.lane_charts(sketch, drawn, structural[-200:], scene.words) if sketch.used else {},
+        "units": charts.units(scene.words),
+        "sketch": sketch,
+        "weeks": _calendar(scene.grades.days, days),
+        "open": [f for f in found if f.end is None],
+        "history": _history(found),
+        "commands": [
+            (given, command)
+            for given, command in (scene.live.commands(lane.station) if scene.live else ())
+            if command.lane in (None, lane.lane)
+        ][::-1],
+    }
+
+
+def routes_through(scene: Scene, part: Part) -> list[Route]:
+    return [route for route in scene.routes if part.corridor in route.corridors]
+
+
+def _routes(scene: Scene, trust: Trust, routes: Sequence[Route], chart: bool = False) -> list[View]:
+    snapshot = scene.live and scene.live.snapshot()
+    latest = {row["route"]: row for row in snapshot.travel.to_pylist()} if snapshot else {}
+    now, settings = scene.live.now() if scene.live else scene.end, scene.config.travel
+    index = {name: i for i, name in enumerate(trust.routes)}
+    rows = []
+    for route in routes:
+        i = index[route.id]
+        estimate: View = {"minutes": None, "message": "", "verdict": "withhold", "reason": "no estimate yet"}
+        holds = 0
+        if found := latest.get(route.id) or trust.last_estimate(i):
+            estimate = estimate_at(found, now, scene.records.poll, settings)
+            holds = int(found["timestamp"].timestamp()) + settings.stale_after(scene.records.poll) - now
+        draw = charts.travel_chart if chart else charts.verdict_strip
+        history = draw(trust, i) if trust.verdicts.size else None
+        rows.append({"route": route, "estimate": estimate, "holds": holds, "past": trust.distrust(i), "chart": history})
+    return rows
+
+
+def _corridor_row(scene: Scene, part: Part) -> View:
+    lanes = range(part.lanes.start, part.lanes.stop)
+    ranks = np.array([STATES.index(scene.state(i)) for i in lanes])
+    worst = np.minimum.reduceat(ranks, scene.network.first_lane[part.stations] - part.lanes.start)
+    return {
+        "part": part,
+        "stations": [scene.network.stations[i].id for i in part.stations],
+        "lanes": len(lanes),
+        "failing": sum(i in scene.failing for i in lanes),
+        "healthy": scene.grades.healthy(slice(-1, None), part.lanes),
+        "chart": {"kind": "stations", "states": [STATES[rank] for rank in worst]},
+    }
+
+
+def _cause_row(scene: Scene, cause: str, found: list[Failure]) -> View:
+    lasted = np.array([(f.end or scene.end) - max(f.start, scene.start) for f in found])
+    return {
+        "cause": cause,
+        "kinds": Counter(f.kind for f in found),
+        "open": sum(f.end is None for f in found),
+        "lane_hours": float(lasted @ [f.lanes for f in found]) / 3600,
+    }
+
+
+def _days(scene: Scene, lanes: slice) -> list[list[dict]]:
+    """For each lane, its health on each day."""
+    rows = scene.grades.rows[:, lanes].T
+    found = scene.grades.records(rows.ravel())
+    return [found[at : at + rows.shape[1]] for at in range(0, rows.size, rows.shape[1])]
+
+
+def _lane_row(scene: Scene, column: int, days: list[dict]) -> View:
+    return {
+        "lane": scene.network.lanes[column],
+        "state": scene.state(column),
+        "failure": scene.failing.get(column),
+        "today": days[-1],
+        "reliability": reliability([day for day in days if day], scene.failures_of(column)),
+    }
+
+
+def _calendar(dates: list[date], days: list[dict]) -> list[list[tuple[date, dict]]]:
+    """Weeks from Monday."""
+    by_date = dict(zip(dates, days, strict=True))
+    monday = dates[0] - timedelta(days=dates[0].weekday())
+    weeks = [[monday + timedelta(days=7 * w + d) for d in range(7)] for w in range((dates[-1] - monday).days // 7 + 1)]
+    return [[(day, by_date.get(day, {})) for day in week] for week in weeks]
+
+
+def _history(found: Sequence[Failure]) -> list[Failure]:
+    """Newest first, with structural failures ahead of the many incidental ones."""
+    return sorted(found, key=lambda f: (f.kind != "structural", -f.start))

@@ -1,0 +1,147 @@
+"""Times, amounts and places as people read them."""
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import date, datetime
+from zoneinfo import ZoneInfo
+
+from detmon.inventory import Network, Problem
+from detmon.model import Failure
+
+KM_PER_MILE = 1.609344
+_METRIC = {
+    "mph": (KM_PER_MILE, "km/h"),
+    "miles": (KM_PER_MILE, "km"),
+    "mi": (KM_PER_MILE, "km"),
+    "ft": (0.3048, "m"),
+    "veh/mi": (1 / KM_PER_MILE, "veh/km"),
+}
+_AMOUNT = re.compile(rf"(?<![\w.])(\d[\d,]*(?:\.\d+)?) ({'|'.join(_METRIC)})\b")
+NOTHING = "\N{EN DASH}"
+
+
+@dataclass(frozen=True, slots=True)
+class Words:
+    """What depends on the reader's time zone and units."""
+
+    timezone: str
+    metric: bool
+
+    @property
+    def per_mile(self) -> float:
+        return KM_PER_MILE if self.metric else 1
+
+    @property
+    def speed_unit(self) -> str:
+        return "km/h" if self.metric else "mph"
+
+    def local(self, moment: int) -> datetime:
+        return datetime.fromtimestamp(moment, ZoneInfo(self.timezone))
+
+    def clock(self, moment: int) -> str:
+        return f"{self.local(moment):%H:%M}"
+
+    def moment(self, moment: int) -> str:
+        local = self.local(moment)
+        return f"{local.day} {local:%b %H:%M}"
+
+    def span(self, start: int, end: int) -> str:
+        same_day = self.local(start).date() == self.local(end).date()
+        return f"{self.moment(start)} to {self.clock(end) if same_day else self.moment(end)}"
+
+    def distance(self, miles: float | None) -> str:
+        if miles is None or math.isnan(miles):
+            return NOTHING
+        return f"{miles * self.per_mile:.1f} {'km' if self.metric else 'mi'}"
+
+    def post(self, milepost: float | None) -> str:
+        return "" if milepost is None else f"{'km' if self.metric else 'milepost'} {milepost * self.per_mile:.1f}"
+
+    def prose(self, text: str) -> str:
+        """Evidence or a reason, with its amounts in the reader's units."""
+        return _AMOUNT.sub(_to_metric, text) if self.metric else text
+
+    def whereabouts(self, failure: Failure, network: Network) -> str:
+        """Where to send the truck."""
+        if failure.level == "feed":
+            return count(failure.lanes, "lane")
+        if failure.station not in network.station_index:
+            return listed(failure.corridor, count(failure.lanes, "lane"))
+        station = network.stations[network.station_index[failure.station]]
+        detector = failure.name if failure.level == "lane" else ""
+        return listed(
+            station.corridor,
+            self.post(station.milepost),
+            station.name,
+            detector and f"detector {detector}",
+            station.controller and f"controller {station.controller}",
+        )
+
+
+def _to_metric(amount: re.Match[str]) -> str:
+    factor, unit = _METRIC[amount[2]]
+    value = float(amount[1].replace(",", "")) * factor
+    return f"{value:,.{1 if value < 20 else 0}f} {unit}"
+
+
+def listed(*parts: str) -> str:
+    return " · ".join(part for part in parts if part)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def percent(share: float | None, digits: int = 1) -> str:
+    """Never rounds to all or nothing."""
+    if share is None or math.isnan(share):
+        return NOTHING
+    if not 1e-6 < share < 1 - 1e-6:
+        return f"{share:.0%}"
+    least = 10.0**-digits
+    return f"{min(max(100 * share, least), 100 - least):.{digits}f}%"
+
+
+def change(share: float, before: float, than: str) -> str:
+    if math.isnan(share - before):
+        return ""
+    points = round(100 * (share - before), 1)
+    return f"{'▲ up' if points > 0 else '▼ down'} {abs(points):g} points on {than}" if points else f"same as {than}"
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None or math.isnan(seconds):
+        return NOTHING
+    if seconds < 60:
+        return f"{seconds:.0f} s" if seconds else "0 min"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    days, hours = divmod(hours, 24)
+    parts = ((days, "d"), (hours, "h")) if days else ((hours, "h"), (minutes, "min"))
+    return " ".join(f"{amount} {unit}" for amount, unit in parts if amount)
+
+
+def day(when: date) -> str:
+    return f"{when:%a} {when.day} {when:%b}"
+
+
+def plain(name: str | None) -> str:
+    """A cause, status or kind of problem, out of its machine spelling."""
+    return (name or "").replace("_", " ")
+
+
+def place(failure: Failure) -> str:
+    if failure.level == "feed":
+        return f"Feed {failure.name}" if failure.name else "The whole feed"
+    if failure.level == "controller":
+        return f"Controller {failure.name}"
+    return f"{failure.station}, all lanes" if failure.lane is None else f"{failure.station} lane {failure.lane}"
+
+
+def problem_place(problem: Problem) -> str:
+    lane = "" if problem.lane is None else f" lane {problem.lane}"
+    return listed(f"{problem.station}{lane}".strip(), problem.detector and f"detector {problem.detector}")
+
+
+def corridor_name(corridor: str) -> str:
+    return corridor or "No corridor"
