@@ -6,7 +6,6 @@ from detmon.feeds.grid import Grid
 from detmon.feeds.inventories import read_inventory
 from detmon.feeds.reader import Reader, header_length, is_line_based
 from detmon.feeds.readings import Key, Readings, SetAside
-from detmon.feeds.text import decode
 
 __all__ = [
     "Census",
@@ -16,7 +15,6 @@ __all__ = [
     "Reader",
     "Readings",
     "SetAside",
-    "decode",
     "header_length",
     "is_line_based",
     "read_inventory",

@@ -7,8 +7,9 @@ from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pyarrow as pa
 
-from detmon.feeds.stamps import Stamps
+from detmon.feeds.stamps import Stamps, parse
 
 _STEP = 900  # every zone changes its offset on a quarter hour
 _SET_BACK = 600  # seconds; a smaller step back is a late reading, not the clock
@@ -60,3 +61,8 @@ def second_pass(lanes: Sequence[str], times: Sequence[int], runs: Sequence[int],
         memory["lanes"][lane] = [max(latest, time), turned]
         seen.add((lane, time))
     return second
+
+
+def moments(spelled: Sequence[str], zone: str, date_order: str | None = None) -> list[int]:
+    """A few stamps as seconds since 1970; 0 for one that cannot be read."""
+    return to_utc(parse(pa.array(spelled, pa.string()), {"date_order": date_order}), zone)[0].tolist()

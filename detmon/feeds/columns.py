@@ -137,11 +137,17 @@ def _lane_column(name: str, spellings: str, pattern: str) -> tuple[int, str] | N
     return (int(found[1]), rest) if found and _rank(rest, spellings) else None
 
 
-def readings(file: str, names: Sequence[str], mapped: Mapping) -> Columns:
+def readings_in(file: str, names: Sequence[str], mapped: Mapping) -> Columns:
     found = match(names, READINGS, mapped)
     if not found.hold_readings:
         raise InputError(f"{file}: {not_readings(', '.join(names))}")
     return found
+
+
+def readings_score(names: Sequence[str], mapped: Mapping) -> int:
+    """How many of the names are known, if together they can head a table of readings."""
+    found = match(names, READINGS, mapped)
+    return len(found.at) + len(found.measured) if found.hold_readings else 0
 
 
 def not_readings(header: str) -> str:

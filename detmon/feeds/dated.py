@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import count
 
 import numpy as np
 
@@ -141,27 +142,23 @@ class _Layout:
 
     def _numbers(self, station: str, lanes: list[Lane], from_right: bool) -> list[int]:
         """Lane numbers from the left. A detector with no number, or with one that is taken, gets a free one."""
+        highest = max(lane.lane for lane in lanes)
         holders: dict[int, Lane] = {}
         for lane in lanes:
             if lane.lane or not lane.detector:
                 holders.setdefault(lane.lane, lane)
-        numbers, doubled = [], []
+        from_left = {listed: highest + 1 - listed if from_right else listed for listed in holders}
+        free = (number for number in count(1) if number not in from_left.values())
+        numbers = []
         for lane in lanes:
-            number = lane.lane
-            if holders.get(number) is not lane:
-                if number:
-                    doubled.append((len(numbers), holders[number], lane))
-                number = next(n for n in range(1, len(lanes) + 2) if n not in holders)
-                holders[number] = lane
-            numbers.append(number)
-        if from_right:
-            numbers = [max(holders) + 1 - number for number in numbers]
-        for at, first, second in doubled:
-            detail = (
-                f"detectors {first.detector} and {second.detector} are both listed as lane {first.lane} of {station}; "
-                f"{second.detector} is shown as lane {numbers[at]}"
-            )
-            self.problems.append(Problem("doubled_lane", detail, station, numbers[at], second.detector))
+            holder = holders.get(lane.lane)
+            numbers.append(from_left[lane.lane] if holder is lane else next(free))
+            if holder and holder is not lane and lane.lane:
+                detail = (
+                    f"detectors {holder.detector} and {lane.detector} are both listed as lane {lane.lane} of "
+                    f"{station}; {lane.detector} is shown as lane {numbers[-1]}"
+                )
+                self.problems.append(Problem("doubled_lane", detail, station, numbers[-1], lane.detector))
         return numbers
 
 

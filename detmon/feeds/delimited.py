@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.csv
 
-from detmon.feeds import text
+from detmon import text
 from detmon.feeds.documents import Document
-from detmon.feeds.readings import EXAMPLES, SetAside
+from detmon.feeds.readings import SetAside, set_aside
 
 DELIMITERS = ",;\t| "
 TITLE_ROWS = 100
@@ -100,8 +100,7 @@ def _line_by_line(chunk: bytes, shape: Shape, file: str) -> Rows:
         if len(row) >= shortest and not "".join(row[width:]).strip():
             kept.append(row[:width] + [""] * (width - len(row)))
         else:
-            wrong.append(line[:300])
+            wrong.append(line)
     columns = zip(*kept, strict=True) if kept else [()] * width
     table = pa.table({str(i): pa.array(column, pa.string()) for i, column in enumerate(columns)})
-    reason = f"the row does not have {named} cells"
-    return table, [SetAside(file, reason, len(wrong), tuple(wrong[:EXAMPLES]))] if wrong else []
+    return table, list(set_aside(file, f"the row does not have {named} cells", wrong))

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import ExitStack
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,16 +11,17 @@ from detmon.config import Config
 from detmon.errors import InputError
 from detmon.feeds import documents, sheets
 from detmon.feeds.context import Context
-from detmon.feeds.dated import Inventory, Listing
+from detmon.feeds.dated import Entry, Inventory, Listing
 from detmon.feeds.documents import Document
-from detmon.feeds.formats import InventoryFormat, inventory_table
+from detmon.feeds.formats import InventoryFormat, datex_sites, inventory_table, iris_config, pems_meta, portal
 from detmon.feeds.frames import to_arrow
+from detmon.inventory import Station
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # The first that recognises a file reads it.
-FORMATS: tuple[InventoryFormat, ...] = (inventory_table,)
+FORMATS: tuple[InventoryFormat, ...] = (iris_config, datex_sites, pems_meta, portal, inventory_table)
 
 
 def read_inventory(sources: "Iterable[Path | str | pd.DataFrame]", config: Config) -> Inventory:
@@ -35,11 +37,12 @@ def read_inventory(sources: "Iterable[Path | str | pd.DataFrame]", config: Confi
             file = stack.enter_context(documents.opened(Path(source), str(source)))
             for document in documents.unpack(file, whole=sheets.is_workbook):
                 by_format[_format(document)].append(document)
-        listings = [known.read(files, context) for known, files in by_format.items()]
-    if frames:
-        listings.append(inventory_table.from_sheets(frames, context))
+        own = [inventory_table.from_sheets(frames, context)] if frames else []
+        own += [inventory_table.read(files, context)] if (files := by_format.get(inventory_table)) else []
+        published = [known.read(files, context) for known, files in by_format.items() if known is not inventory_table]
+    listings = own + published
     listing = Listing(
-        [entry for part in listings for entry in part.entries],
+        _placed([e for part in own for e in part.entries], [e for part in published for e in part.entries]),
         [problem for part in listings for problem in part.problems],
         {site: indices for part in listings for site, indices in part.indices.items()},
     )
@@ -47,6 +50,19 @@ def read_inventory(sources: "Iterable[Path | str | pd.DataFrame]", config: Confi
         names = ", ".join(document.name for files in by_format.values() for document in files)
         raise InputError(f"{names}: it lists no detectors")
     return Inventory(listing, config.reading.lanes_from == "right")
+
+
+def _placed(own: list[Entry], published: list[Entry]) -> list[Entry]:
+    """A table's row for a station, without lanes, gives its place to the lanes that a published inventory lists."""
+    lanes = defaultdict(list)
+    for entry in published:
+        lanes[entry.station.id].append(entry)
+    entries = []
+    for row in own:
+        given = {f.name: value for f in fields(Station) if (value := getattr(row.station, f.name)) != f.default}
+        listed = [] if row.lane else lanes.pop(row.station.id, [])
+        entries += [replace(entry, station=replace(entry.station, **given)) for entry in listed] or [row]
+    return entries + [entry for entry in published if entry.station.id in lanes]
 
 
 def _format(document: Document) -> InventoryFormat:

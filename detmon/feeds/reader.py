@@ -7,22 +7,46 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from detmon import text
 from detmon.config import Config
 from detmon.errors import InputError
-from detmon.feeds import columns, delimited, documents, text
+from detmon.feeds import delimited, documents
 from detmon.feeds.context import Context
 from detmon.feeds.dated import Inventory
 from detmon.feeds.documents import Document
-from detmon.feeds.formats import ReadingsFormat, parquet, pems_raw, text_table
+from detmon.feeds.formats import (
+    ReadingsFormat,
+    datex_data,
+    datex_sites,
+    iris_config,
+    iris_sample,
+    iris_traffic,
+    parquet,
+    pems_5min,
+    pems_raw,
+    sumo,
+    text_table,
+    workbook,
+)
 from detmon.feeds.frames import to_arrow
 from detmon.feeds.readings import Readings
-from detmon.feeds.rows import TableReader
+from detmon.feeds.rows import read_table
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # The first that recognises a file reads it.
-FORMATS: tuple[ReadingsFormat, ...] = (parquet, pems_raw, text_table)
+FORMATS: tuple[ReadingsFormat, ...] = (
+    parquet,
+    workbook,
+    iris_traffic,
+    iris_sample,
+    datex_data,
+    sumo,
+    pems_5min,
+    pems_raw,
+    text_table,
+)
 
 
 class Reader:
@@ -47,7 +71,7 @@ class Reader:
                 source, name or (str(source) if isinstance(source, Path) else "data"), context, progress
             )
         else:
-            batches = _from_table(to_arrow(source), name or "table", context)
+            batches = read_table(to_arrow(source), name or "table", context)
         return (readings for readings in batches if len(readings) or readings.set_aside)
 
 
@@ -59,7 +83,7 @@ def _from_file(
         for document in documents.unpack(file, whole=lambda archive: _format(archive) is not None):
             found = _format(document)
             if found is None:
-                raise InputError(f"{document.name}: this is not a format of readings that detmon knows")
+                raise InputError(f"{document.name}: {_why_unknown(document)}")
             for readings in found.read(document, context if context.piece else replace(context, memory={})):
                 position = max(done, file.origin.stream.tell())
                 progress(position - done)
@@ -72,16 +96,17 @@ def _format(document: Document) -> ReadingsFormat | None:
     return next((known for known in FORMATS if known.recognises(document)), None)
 
 
-def _from_table(table: pa.Table, name: str, context: Context) -> Iterator[Readings]:
-    found = columns.readings(name, table.column_names, context.settings.columns)
-    reader = TableReader(name, table.column_names, found, context)
-    return reader.read(lambda: ((table.slice(at, parquet.BATCH), []) for at in range(0, len(table), parquet.BATCH)))
+def _why_unknown(document: Document) -> str:
+    if iris_traffic.MEMBER.fullmatch(document.name):
+        return "this is one member of an IRIS archive; zip the day's members together as, say, 20260302.traffic"
+    if iris_config.recognises(document) or datex_sites.recognises(document):
+        return "this is an inventory, not readings; give it with --stations, or as `inventory` in the configuration"
+    return "these are not readings in a known format: CSV, Parquet, xlsx, PeMS, IRIS, DATEX II or SUMO loop output"
 
 
 def is_line_based(head: bytes) -> bool:
     """Whether a file that starts so is plain delimited text, which can be followed as it grows."""
-    lines = text.head_lines(head[:400])
-    return bool(lines) and not head.startswith(documents.MAGIC) and not "".join(lines).lstrip().startswith("<")
+    return text.is_plain(head) and not head.startswith(documents.MAGIC)
 
 
 def header_length(head: bytes, config: Config) -> int | None:

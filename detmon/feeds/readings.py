@@ -107,3 +107,7 @@ def positions(keys: Iterable[Key], index: dict[Key, int]) -> np.ndarray:
 
 def has_value(values: np.ndarray) -> np.ndarray:
     return ~(np.isnan(values[0]) & np.isnan(values[1]) & np.isnan(values[2]))
+
+
+def set_aside(file: str, reason: str, rows: Sequence[str]) -> tuple[SetAside, ...]:
+    return (SetAside(file, reason, len(rows), tuple(row[:300] for row in rows[:EXAMPLES])),) if rows else ()

@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 
 from detmon.errors import InputError
 from detmon.feeds import cells, clock, doubts, stamps
-from detmon.feeds.columns import Columns, refuse_twins
+from detmon.feeds.columns import Columns, readings_in, refuse_twins
 from detmon.feeds.context import Context
 from detmon.feeds.delimited import Rows
 from detmon.feeds.readings import EXAMPLES, Key, Readings, SetAside, has_value
 from detmon.model import FIELDS, VOLUME
 
+BATCH = 2**18  # rows
 _LANE = re.compile(r"(?:lane|ln|l)?[ _#-]*(\d\d?)(?:[.,]0+)?", re.IGNORECASE)
 _TIME_ONLY = r"(?i)^\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?(z|[+-][\d:]+)?$"
 _NO_STAMP = "the stamp cannot be read"
@@ -166,6 +167,14 @@ class TableReader:
             memory = self.context.memory.setdefault("repeated_hour", {})
             second = rows[part][clock.second_pass(lanes, time[rows[part]].tolist(), runs[part].tolist(), memory)]
             time[second] += again[second]
+
+
+def read_table(table: pa.Table, name: str, context: Context) -> Iterator[Readings]:
+    """A table that is already in memory."""
+    reader = TableReader(
+        name, table.column_names, readings_in(name, table.column_names, context.settings.columns), context
+    )
+    return reader.read(lambda: ((table.slice(at, BATCH), []) for at in range(0, len(table), BATCH)))
 
 
 def _flat(column: pa.ChunkedArray) -> bool:

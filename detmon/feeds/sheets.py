@@ -5,17 +5,21 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from datetime import datetime
+from itertools import islice
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from detmon import text
 from detmon.errors import InputError
-from detmon.feeds import cells, delimited, text
+from detmon.feeds import cells, delimited
+from detmon.feeds.columns import plain
 from detmon.feeds.documents import Document
 
 LARGEST = 64 * 2**20
 
 Sheet = list[tuple[int, list[str]]]  # numbered rows, the header first
+Records = list[tuple[int, dict[str, str]]]  # numbered rows, each by its plain column names
 
 
 def is_workbook(document: Document) -> bool:
@@ -44,6 +48,25 @@ def read(document: Document, score: Callable[[list[str]], int], encoding: str | 
     return [sheet] if (sheet := _from_header(rows, score)) else []
 
 
+def has_header(document: Document, score: Callable[[list[str]], int]) -> bool:
+    if is_workbook(document):
+        return any(_from_header(rows, score) for rows in _worksheets(document, delimited.TITLE_ROWS))
+    return delimited.find_header(text.head_lines(document.head), score) is not None
+
+
+def has_columns(names: list[str], *wanted: str) -> bool:
+    return {plain(name) for name in names}.issuperset(wanted)
+
+
+def records(sheet: Sheet) -> Records:
+    names = [plain(name) for name in sheet[0][1]]
+    return [(number, dict(zip(names, row + [""] * len(names), strict=False))) for number, row in sheet[1:]]
+
+
+def from_records(rows: Records, renamed: dict[str, str]) -> Sheet:
+    return [(0, list(renamed.values())), *((number, [row.get(name, "") for name in renamed]) for number, row in rows)]
+
+
 def from_table(table: pa.Table) -> Sheet:
     columns = [cells.text(column.combine_chunks()).to_pylist() for column in table.columns]
     return [(0, table.column_names), *enumerate(map(list, zip(*columns, strict=True)), 1)]
@@ -59,7 +82,7 @@ def _from_header(rows: Sheet, score: Callable[[list[str]], int]) -> Sheet:
     return rows[scores.index(max(scores)) :] if any(scores) else []
 
 
-def _worksheets(document: Document) -> Iterator[Sheet]:
+def _worksheets(document: Document, rows: int | None = None) -> Iterator[Sheet]:
     import openpyxl  # slow to import, and seldom needed
 
     try:
@@ -68,7 +91,8 @@ def _worksheets(document: Document) -> Iterator[Sheet]:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # type: ignore[union-attr]
                 yield [
-                    (n, [_shown(cell.value, cell.number_format) for cell in row]) for n, row in enumerate(sheet.rows, 1)
+                    (n, [_shown(cell.value, cell.number_format) for cell in row])
+                    for n, row in enumerate(islice(sheet.rows, rows), 1)
                 ]
     except (KeyError, ValueError, TypeError, SyntaxError) as error:
         raise InputError(f"{document.name}: the workbook is damaged ({error}); save it again") from error

@@ -1,14 +1,15 @@
-"""Inventories as tables with a row per station or per detector. PeMS `meta` files are such a table."""
+"""Inventories as tables with a row per station or per detector."""
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from detmon import text
 from detmon.errors import InputError
-from detmon.feeds import cells, clock, columns, sheets, stamps, text
+from detmon.feeds import cells, clock, columns, sheets, stamps
 from detmon.feeds.context import Context
 from detmon.feeds.dated import Entry, Listing
 from detmon.feeds.documents import Document
@@ -17,26 +18,23 @@ from detmon.inventory import Lane, Problem, Station
 
 MOST_LANES = 32
 FEET_PER_METRE = 3.28084
-# PeMS's codes are among them. Its freeway connectors (FF) and collectors (CD, CH) are no part of the mainline.
+# PeMS's codes are among them. Its freeway connectors (FF) and collectors (CD) are no part of the mainline.
 _TYPES = {
-    "mainline": "mainline ml main gp generalpurpose freeway auxiliary aux",
+    "mainline": "mainline ml ch main gp generalpurpose freeway auxiliary aux",
     "hov": "hov hv hot managed express",
     "on-ramp": "onramp or on entrance entranceramp entry merge",
     "off-ramp": "offramp fr off exit exitramp",
-    "other": "other ff cd ch ramp connector collector",
+    "other": "other ff cd ramp connector collector",
 }
 _TYPE_OF = {word: kind for kind, words in _TYPES.items() for word in words.split()}
 _NUMBERS = ("lane", "lanes", "milepost", "speed_limit", "latitude", "longitude", "field_length")
+_PLACE = ("corridor", "direction", "milepost", "speed_limit", "latitude", "longitude")
 
-
-@dataclass(slots=True)
-class Row:
-    where: str
-    cells: dict  # by column, its text or number; empty cells are left out
+Row = dict[str, Any]  # by column, its text or number; empty cells are left out
 
 
 def recognises(document: Document) -> bool:
-    return sheets.is_workbook(document) or document.head.startswith(b"PAR1") or bool(text.head_lines(document.head))
+    return sheets.is_workbook(document) or document.head.startswith(b"PAR1") or text.is_plain(document.head)
 
 
 def read(documents: Sequence[Document], context: Context) -> Listing:
@@ -57,32 +55,43 @@ def read(documents: Sequence[Document], context: Context) -> Listing:
 
 
 def from_sheets(tables: Sequence[tuple[str, sheets.Sheet]], context: Context) -> Listing:
-    """A station's own row fills in what its detectors' rows leave out."""
     problems: list[Problem] = []
     rows = [row for file, sheet in tables for row in _rows(file, sheet, context, problems)]
     if not rows:
         reason = problems[0].detail if problems else f"{tables[0][0]}: it lists no stations"
         raise InputError(f"{reason}; an inventory needs at least one usable row")
-    by_lane = [row for row in rows if row.cells.keys() & {"detector", "lane"}]
-    by_station = {row.cells["station"]: row.cells for row in rows if not row.cells.keys() & {"detector", "lane"}}
-    detailed = {row.cells.get("station") for row in by_lane}
-    merged: dict[tuple, dict] = {}
-    for row in by_lane:  # a station's place is often written only on its first detector's row
-        period = row.cells.get("station"), row.cells.get("valid_from"), row.cells.get("valid_until")
-        shared = merged.setdefault(period, dict(by_station.get(period[0], {})))
-        own = {name: shared[name] for name in shared if period[0]}
-        shared |= {
-            n: row.cells[n]
-            for n in ("corridor", "direction", "milepost", "speed_limit")
-            if n in row.cells and n not in own
-        }
-        row.cells = own | row.cells | {"by_lane": True}
-    order = {station: i for i, station in enumerate(by_station)}
-    rows = [row for row in rows if "by_lane" in row.cells or row.cells["station"] not in detailed]
-    if detailed & order.keys():
-        rows.sort(key=lambda row: order.get(row.cells.get("station"), len(order)))
     from_right = context.settings.lanes_from == "right"
-    return Listing([entry for row in rows for entry in _entries(row.cells, from_right)], problems)
+    return Listing([entry for row in _joined(rows) for entry in _entries(row, from_right)], problems)
+
+
+def along(milepost: str, heading: str) -> float:
+    """A key that sorts stations in travel order where mileposts rise to the north and east, as US ones do."""
+    try:
+        return float(milepost.replace(",", ".")) * (-1 if heading in ("S", "W") else 1)
+    except ValueError:
+        return np.inf
+
+
+def _joined(rows: list[Row]) -> list[Row]:
+    """A station's own row, or its first detector's, fills in what its other detectors' rows leave out."""
+    own_rows = {row["station"]: row for row in rows if not _is_lane(row)}
+    detailed = {row.get("station") for row in rows if _is_lane(row)}
+    places: dict[tuple, Row] = {}
+    joined = []
+    for row in rows:
+        station = row.get("station")
+        if station and _is_lane(row):
+            place = places.setdefault((station, row.get("valid_from")), dict(own_rows.get(station, {})))
+            place |= {name: row[name] for name in _PLACE if name in row and name not in place}
+            joined.append(place | row)
+        elif _is_lane(row) or station not in detailed:
+            joined.append(row)
+    order = {station: i for i, station in enumerate(own_rows)}
+    return sorted(joined, key=lambda row: order.get(row.get("station"), len(order)))
+
+
+def _is_lane(row: Row) -> bool:
+    return "detector" in row or "lane" in row
 
 
 def _rows(file: str, sheet: sheets.Sheet, context: Context, problems: list[Problem]) -> Iterator[Row]:
@@ -101,7 +110,7 @@ def _rows(file: str, sheet: sheets.Sheet, context: Context, problems: list[Probl
             station, detector = values.get("station", ""), values.get("detector", "")
             problems.append(Problem("bad_row", f"{where}: {fault}, so the row is left out", station, None, detector))
         else:
-            yield Row(where, values)
+            yield values
 
 
 def _fault(values: dict, spelled: dict[str, str], row: list[str], names: list[str]) -> str:
@@ -129,10 +138,9 @@ def _parse(file: str, role: str, column: list[str], found: columns.Columns, cont
         return [None if b or np.isinf(x) else "" if x != x else x for x, b in zip(numbers.tolist(), bad, strict=True)]
     if role in ("valid_from", "valid_until"):
         try:
-            dates = stamps.parse(pa.array(column, pa.string()), {"date_order": context.settings.date_order})
+            moments = clock.moments(column, context.zone, context.settings.date_order)
         except stamps.AmbiguousDateError as doubt:
             raise InputError(f"{file}: {doubt}") from None
-        moments = clock.to_utc(dates, context.zone)[0].tolist()
         open_ended = [cell.lower() in cells.NO_VALUE or "9999" in cell for cell in column]
         return [moment or ("" if empty else None) for moment, empty in zip(moments, open_ended, strict=True)]
     return [cell if role in ("station", "detector") or cell.lower() not in cells.NO_VALUE else "" for cell in column]
@@ -147,17 +155,14 @@ def _scale(role: str, found: columns.Columns, context: Context) -> float:
     return 1
 
 
-def _entries(row: dict, from_right: bool) -> Iterator[Entry]:
+def _entries(row: Row, from_right: bool) -> Iterator[Entry]:
     corridor, direction = row.get("corridor", ""), row.get("direction", "")
     if corridor and direction and not corridor.endswith(f" {direction}"):
         corridor = f"{corridor} {direction}"
     name = row.get("station") or row["detector"]
     given = ("milepost", "speed_limit", "name", "type", "controller", "feed", "latitude", "longitude")
     station = Station(name, corridor, **{column: row[column] for column in given if column in row})
-    if "by_lane" in row:
-        numbers = [int(row.get("lane", 0))]
-    else:
-        numbers = list(range(1, int(row.get("lanes", 0)) + 1))
+    numbers = [int(row.get("lane", 0))] if _is_lane(row) else range(1, int(row.get("lanes", 0)) + 1)
     lanes = [Lane(name, n, row.get("detector", ""), station.type, row.get("field_length") or None) for n in numbers]
     for lane in lanes or [None]:
         yield Entry(station, lane, from_right, row.get("valid_from"), row.get("valid_until"))

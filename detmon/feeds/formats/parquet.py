@@ -10,9 +10,7 @@ from detmon.feeds.context import Context
 from detmon.feeds.delimited import Rows
 from detmon.feeds.documents import Document
 from detmon.feeds.readings import Readings
-from detmon.feeds.rows import TableReader
-
-BATCH = 2**18
+from detmon.feeds.rows import BATCH, TableReader
 
 
 def recognises(document: Document) -> bool:
@@ -31,5 +29,5 @@ def read(document: Document, context: Context) -> Iterator[Readings]:
         for batch in file.iter_batches(BATCH, use_threads=False):
             yield pa.Table.from_batches([batch]), []
 
-    found = columns.readings(document.name, schema.names, context.settings.columns)
+    found = columns.readings_in(document.name, schema.names, context.settings.columns)
     return TableReader(document.name, schema.names, found, context).read(tables)

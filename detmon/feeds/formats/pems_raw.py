@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-from detmon.feeds import delimited, text
+from detmon import text
+from detmon.feeds import delimited
 from detmon.feeds.columns import Columns
 from detmon.feeds.context import Context
 from detmon.feeds.documents import Document

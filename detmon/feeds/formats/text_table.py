@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from detmon import text
 from detmon.config.reading import ReadingSettings
 from detmon.errors import InputError
-from detmon.feeds import columns, delimited, doubts, text
+from detmon.feeds import columns, delimited, doubts
 from detmon.feeds.context import Context
 from detmon.feeds.documents import Document
 from detmon.feeds.readings import Readings
@@ -13,7 +14,7 @@ from detmon.feeds.rows import TableReader
 
 
 def recognises(document: Document) -> bool:
-    return bool(text.head_lines(document.head[:400]))
+    return text.is_plain(document.head)
 
 
 def read(document: Document, context: Context) -> Iterator[Readings]:
@@ -24,18 +25,16 @@ def read(document: Document, context: Context) -> Iterator[Readings]:
     shape = find_shape(lines, settings)
     if shape is None:
         raise InputError(f"{document.name}: {_why_not(lines)}")
-    found = columns.readings(document.name, shape.names, settings.columns)
+    found = columns.readings_in(document.name, shape.names, settings.columns)
     reader = TableReader(document.name, shape.names, found, context, decimal_comma=shape.delimiter != ",")
     yield from reader.read(lambda: delimited.tables(document, shape, found.measured, settings.encoding))
 
 
 def find_shape(lines: Sequence[str], settings: ReadingSettings) -> delimited.Shape | None:
-    def known(names: list[str]) -> int:
-        found = columns.match(names, columns.READINGS, settings.columns)
-        return len(found.at) + len(found.measured) if found.hold_readings else 0
-
     row = delimited.first_row(lines)
-    shape = delimited.find_header(lines[: row.skip + 5] if row else lines, known)
+    shape = delimited.find_header(
+        lines[: row.skip + 5] if row else lines, lambda names: columns.readings_score(names, settings.columns)
+    )
     if not shape and row and settings.header:
         return replace(row, names=settings.header)
     return shape

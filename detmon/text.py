@@ -50,6 +50,12 @@ def head_lines(head: bytes, encoding: str | None = None) -> list[str]:
     return re.split(r"\r\n|\r|\n", text.lstrip("\ufeff"))
 
 
+def is_plain(head: bytes) -> bool:
+    """Text, but not XML."""
+    lines = head_lines(head[:400])
+    return bool(lines) and not "".join(lines).lstrip().startswith("<")
+
+
 def length_of_lines(head: bytes, count: int, wide: str | None = None) -> int:
     """The bytes that the first `count` lines take, a byte-order mark included."""
     codec = wide or "latin-1"

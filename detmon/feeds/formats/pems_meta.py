@@ -1,0 +1,39 @@
+"""Caltrans PeMS station metadata as an inventory. It is listed by id; traffic's order is in direction and postmile."""
+
+from collections.abc import Sequence
+
+from detmon.feeds import sheets
+from detmon.feeds.context import Context
+from detmon.feeds.dated import Listing
+from detmon.feeds.documents import Document
+from detmon.feeds.formats import inventory_table
+
+_COLUMNS = {
+    "id": "station",
+    "abspm": "milepost",
+    "type": "type",
+    "lanes": "lanes",
+    "name": "name",
+    "latitude": "latitude",
+    "longitude": "longitude",
+}
+
+
+def _score(names: list[str]) -> int:
+    return int(sheets.has_columns(names, "id", "fwy", "dir", "abspm"))
+
+
+def recognises(document: Document) -> bool:
+    return sheets.has_header(document, _score)
+
+
+def read(documents: Sequence[Document], context: Context) -> Listing:
+    tables = []
+    for document in documents:
+        for sheet in sheets.read(document, _score, context.settings.encoding):
+            records = sheets.records(sheet)
+            for _, record in records:
+                record["corridor"] = f"{record['fwy']} {record['dir']}B"
+            records.sort(key=lambda item: inventory_table.along(item[1]["abspm"], item[1]["dir"]))
+            tables.append((document.name, sheets.from_records(records, _COLUMNS | {"corridor": "corridor"})))
+    return inventory_table.from_sheets(tables, context.fixed())

@@ -1,0 +1,45 @@
+"""Eclipse SUMO induction loop (E1) output: an interval for each loop and period, in simulated seconds and m/s."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
+from detmon.feeds import markup
+from detmon.feeds.context import Context
+from detmon.feeds.documents import Document
+from detmon.feeds.readings import MPH_PER_UNIT, Key, Readings, set_aside
+
+BATCH = 100_000
+_LONGEST_RUN = 10**9  # seconds
+
+
+def recognises(document: Document) -> bool:
+    return markup.has_tag(document, "interval") and "nVehContrib" in markup.opening(document)
+
+
+def read(document: Document, context: Context) -> Iterator[Readings]:
+    zero = context.settings.simulation_start
+    start = int(zero.replace(tzinfo=zero.tzinfo or ZoneInfo(context.zone)).timestamp())
+    period, rows, misfits = 0, [], []
+    for interval in markup.records(document, "interval"):
+        begin, end = _seconds(interval.get("begin", "")), _seconds(interval.get("end", ""))
+        whole = 0 <= begin <= end - 1 < _LONGEST_RUN
+        period = period or (round(end - begin) if whole else 0)
+        if whole and round(end - begin) == period and (loop := interval.get("id")):
+            count, occupancy, speed = (
+                markup.measurement(interval.get(n)) for n in ("nVehContrib", "occupancy", "speed")
+            )
+            rows.append((Key(detector=loop), start + round(begin), count, occupancy, speed * MPH_PER_UNIT["m/s"]))
+        else:  # such as the last one of a run, which SUMO cuts short
+            misfits.append(str(interval.attrib))
+        if len(rows) == BATCH:
+            yield Readings.from_rows(rows, period)
+            rows = []
+    reason = "the interval is not one whole period of a named loop"
+    yield replace(Readings.from_rows(rows, period or None), set_aside=set_aside(document.name, reason, misfits))
+
+
+def _seconds(spelled: str) -> float:
+    """Plain seconds, or [days:]hours:minutes:seconds from --human-readable-time."""
+    parts = reversed(spelled.split(":"))
+    return sum(markup.number(part) * unit for part, unit in zip(parts, (1, 60, 3600, 86400), strict=False))

@@ -1,0 +1,90 @@
+"""XML as a stream of records. Nothing outside the document is read, and no entity is expanded."""
+
+import codecs
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from lxml import etree
+
+from detmon import text
+from detmon.errors import InputError
+from detmon.feeds.documents import Document
+
+Element = etree._Element
+
+
+def opening(document: Document) -> str:
+    """The start of the document if it is XML, or else nothing."""
+    if text.is_plain(document.head):
+        return ""
+    return "\n".join(text.head_lines(document.head))
+
+
+def has_tag(document: Document, name: str) -> bool:
+    return re.search(rf"<(\w+:)?({name})[\s>/]", opening(document)) is not None
+
+
+def records(document: Document, *tags: str) -> Iterator[Element]:
+    """Each element with one of these names, in any namespace. It is emptied when the next is asked for."""
+    if "<!ENTITY" in opening(document):
+        raise _declares_entities(document)
+    wide = text.wide_encoding(document.head)
+    options: dict[str, Any] = {"resolve_entities": False, "no_network": True, "remove_comments": True}
+    parser = etree.XMLPullParser(tag=[f"{{*}}{tag}" for tag in tags], encoding="utf-8" if wide else None, **options)
+    checked = False
+    try:
+        for data in _bytes(document, wide):
+            parser.feed(data)
+            for _, element in parser.read_events():
+                assert isinstance(element, Element)
+                if not checked:  # a long prologue may put declarations beyond the opening
+                    dtd: Any = element.getroottree().docinfo.internalDTD
+                    if dtd is not None and dtd.entities():
+                        raise _declares_entities(document)
+                    checked = True
+                yield element
+                element.clear()
+                while (parent := element.getparent()) is not None and element.getprevious() is not None:
+                    del parent[0]
+        parser.close()
+    except etree.XMLSyntaxError as error:
+        raise InputError(f"{document.name}: the XML is damaged or cut short ({error.msg}); fetch it again") from error
+
+
+def _bytes(document: Document, wide: str | None) -> Iterator[bytes]:
+    stream = document.open()
+    blocks = iter(lambda: stream.read(2**16), b"")
+    if wide:  # an editor changes the encoding and leaves the declaration, so the parser cannot be left to tell
+        blocks = (part.encode() for part in codecs.iterdecode(blocks, wide, "replace"))
+    yield next(blocks, b"").removeprefix(codecs.BOM_UTF8).lstrip()
+    yield from blocks
+
+
+def _declares_entities(document: Document) -> InputError:
+    return InputError(f"{document.name}: it declares XML entities, and the limit is none; remove the declarations")
+
+
+def name_of(element: Element | None) -> str:
+    return "" if element is None else element.tag.rpartition("}")[2]
+
+
+def text_of(element: Element, *names: str) -> str:
+    """The text of the first descendant along a path of names."""
+    return (element.findtext("." + "".join(f"//{{*}}{name}" for name in names)) or "").strip()
+
+
+def number(spelled: str | None) -> float:
+    """NaN for anything that is not a finite number."""
+    try:
+        value = float(spelled or "")
+    except ValueError:
+        return math.nan
+    return value if abs(value) < 1e30 else math.nan
+
+
+def measurement(spelled: str | None) -> float:
+    """As `number`, for the formats in which a negative one means no value."""
+    value = number(spelled)
+    return value if value >= 0 else math.nan
