@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from typing import Literal
 from zoneinfo import ZoneInfo
 
@@ -30,7 +30,7 @@ class Selection:
     filled: bool = True
 
 
-class Cleaned:
+class CleanedFeed:
     """One selection from the records. Rows come by time, station and lane, and never change once they have come."""
 
     def __init__(self, records: Records, selection: Selection) -> None:
@@ -54,11 +54,13 @@ class Cleaned:
         return -self.floor(-moment)
 
     def pieces(self, start: int, end: int, rows: int = _READINGS_AT_ONCE) -> Iterator[pa.Table]:
-        """The intervals of a span, in tables of about `rows` rows or of one interval. There is at least one table."""
-        fit_in_memory = _READINGS_AT_ONCE * self._poll // (self._lanes * self.step)
-        stride = max(min(fit_in_memory, rows // self._rows + 1), 1) * self.step
-        for at in range(start, max(end, start + 1), stride):
-            yield self._read(at, max(min(at + stride, end), at))
+        """A span's whole intervals in one or more tables, of which the first should hold just over `rows` rows."""
+        most = max(_READINGS_AT_ONCE * self._poll // (self._lanes * self.step), 1)
+        intervals = min(rows // self._rows + 1, most)
+        while (middle := start + intervals * self.step) < end:
+            yield self._read(start, middle)
+            start, intervals = middle, min(2 * intervals, most)
+        yield self._read(start, max(start, end))
 
     def _read(self, start: int, end: int) -> pa.Table:
         selection, records = self._selection, self._records
@@ -76,16 +78,14 @@ class Cleaned:
         return table.sort_by([(key, "ascending") for key in self.keys])
 
 
-def parse_moment(given: str | datetime, timezone: str) -> int:
+def parse_moment(given: str | date, timezone: str) -> int:
     """An ISO 8601 date or time, as seconds since 1970. Without an offset it is on the agency's clock."""
-    if isinstance(given, datetime):
-        moment = given
-    else:
-        try:
-            # An offset's plus sign arrives as a space when it is not escaped in a URL.
-            moment = datetime.fromisoformat(re.sub(r"([T ]\d\d:[\d:.]+) (\d\d:?\d\d)$", r"\1+\2", given.strip()))
-        except ValueError:
-            raise InputError(f"{given!r} is not a date or time; write it as 2026-03-02 or 2026-03-02T07:30") from None
+    # An offset's plus sign arrives as a space when it is not escaped in a URL.
+    text = re.sub(r"([T ]\d\d:[\d:.]+) (\d\d:?\d\d)$", r"\1+\2", str(given).strip())
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{given!r} is not a date or time; write it as 2026-03-02 or 2026-03-02T07:30") from None
     if not 1970 <= moment.year < 3000:
         raise InputError(f"{given} is not between the years 1970 and 3000")
     if moment.tzinfo is not None:
@@ -96,9 +96,7 @@ def parse_moment(given: str | datetime, timezone: str) -> int:
     return first
 
 
-def parse_span(
-    start: str | datetime | None, end: str | datetime | None, timezone: str
-) -> tuple[int | None, int | None]:
+def parse_span(start: str | date | None, end: str | date | None, timezone: str) -> tuple[int | None, int | None]:
     first, last = (None if given is None else parse_moment(given, timezone) for given in (start, end))
     if first is not None and last is not None and last <= first:
         raise InputError(f"the end ({end}) must be after the start ({start}); a date alone means its first moment")

@@ -1,21 +1,21 @@
 """The cleaned feed as a file or a DataFrame, from a daemon's store or from the folder that `detmon clean` wrote."""
 
 from collections.abc import Iterator, Sequence
-from datetime import datetime
+from datetime import date
 from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
 
 from detmon import encode, tables
-from detmon.batch.folder import OutputFolder
-from detmon.cleaned import Cleaned, Level, Selection, parse_span
+from detmon.batch.folder import FILES, OutputFolder
+from detmon.cleaned import CleanedFeed, Level, Selection, parse_span
 from detmon.config.load import load_config
 from detmon.errors import InputError
 from detmon.records import Records
 from detmon.store import open_records
 
-Moment = str | datetime | None
+Moment = str | date | None
 
 
 def read_cleaned(
@@ -46,8 +46,8 @@ def export(source: Path, out: Path, selection: Selection, start: Moment, end: Mo
     if form is None:
         raise InputError(f"{out}: end the name in .csv, .json or .parquet to choose the format")
     records = _open(source)
-    if isinstance(records, OutputFolder) and out.exists() and out.resolve().parent == source.resolve():
-        raise InputError(f"{out} is in the folder being read, and would be overwritten; choose another name")
+    if out.resolve() in {(source / name).resolve() for name in FILES}:
+        raise InputError(f"{out} is one of the results being read; choose another name")
     pieces = _pieces(records, selection, start, end)
     # A job that picks the file up must never see half of it.
     partial = out.with_name(f".{out.name}.partial")
@@ -73,7 +73,7 @@ def _pieces(records: Records, selection: Selection, start: Moment, end: Moment) 
     span = records.span()
     if span is None:
         raise InputError("no readings are on record yet")
-    cleaned = Cleaned(records, selection)
+    cleaned = CleanedFeed(records, selection)
     first, last = parse_span(start, end, records.timezone)
     # A daemon's last interval is still filling. An archive's never will, so it is given as it is.
     newest = cleaned.ceil(span[1]) if isinstance(records, OutputFolder) else cleaned.floor(span[1])

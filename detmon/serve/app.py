@@ -8,15 +8,13 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.gzip import GZipMiddleware
 from fastapi.responses import HTMLResponse, JSONResponse
 from fastapi_offline import FastAPIOffline
-from prometheus_client import generate_latest
-from sqlalchemy.exc import SQLAlchemyError
 
 from detmon import logs, report
 from detmon.errors import InputError
 from detmon.live import Live
 from detmon.serve import control, detectors, feed, routes, status
 from detmon.serve.access import BEARER, Daemon, may_read, reader
-from detmon.serve.metrics import registry_of
+from detmon.serve.metrics import Metrics
 from detmon.serve.replies import in_words
 
 log = logging.getLogger(__name__)
@@ -36,7 +34,7 @@ def create_app(live: Live) -> FastAPI:
         swagger_ui_oauth2_redirect_url=f"{_API}/docs/redirect",
         swagger_ui_parameters={"validatorUrl": None},  # or the page would send its address to swagger.io
     )
-    app.state.live, app.state.metrics = live, registry_of(live)
+    app.state.live, app.state.metrics = live, Metrics(live)
     for router in (routes.router, feed.router, detectors.router, status.router):
         app.include_router(router, prefix=_API, dependencies=[Depends(BEARER), Depends(reader)])
     app.include_router(control.router, prefix=_API, dependencies=[Depends(BEARER)])
@@ -45,8 +43,7 @@ def create_app(live: Live) -> FastAPI:
         app.add_api_route(path, _page, dependencies=[Depends(reader)], include_in_schema=False)
     for error in (InputError, RequestValidationError):
         app.add_exception_handler(error, _refuse)
-    for trouble in (OSError, SQLAlchemyError):
-        app.add_exception_handler(trouble, _unavailable)
+    app.add_exception_handler(OSError, _unavailable)
     app.add_middleware(GZipMiddleware, compresslevel=1)
     return app
 
@@ -69,7 +66,7 @@ async def readyz(request: Request, live: Daemon) -> JSONResponse:
 @_probes.get("/metrics", dependencies=[Depends(BEARER), Depends(reader)], response_class=Response)
 def metrics(request: Request) -> Response:
     """For Prometheus."""
-    return Response(generate_latest(request.app.state.metrics), media_type="text/plain; version=0.0.4; charset=utf-8")
+    return Response(request.app.state.metrics.text(), media_type="text/plain; version=0.0.4; charset=utf-8")
 
 
 def _page(request: Request, live: Daemon) -> HTMLResponse:
@@ -84,5 +81,5 @@ async def _refuse(request: Request, error: Exception) -> JSONResponse:
 
 async def _unavailable(request: Request, error: Exception) -> JSONResponse:
     log.error("%s %s failed: %s", request.method, request.url.path, error)
-    detail = "the disk or the database is not available, and nothing was stored; /readyz and the log say more"
+    detail = "the disk or the database cannot be used just now; try again. The log says why."
     return JSONResponse({"detail": detail}, 503, {"Retry-After": "10"})

@@ -20,6 +20,7 @@ from detmon.serve.replies import MOMENT, TABLE, Format, Station, in_words, table
 
 router = APIRouter(tags=["control"])
 _LARGEST_COMMAND = 64_000  # bytes
+_TEXT = r"^[^\x00]*$"  # PostgreSQL cannot store a NUL
 _HISTORY = pa.schema(
     [
         ("given_at", tables.STAMP),
@@ -34,8 +35,8 @@ class Instruction(BaseModel, extra="forbid", str_strip_whitespace=True):
     action: Literal["fail", "repair", "acknowledge", "mute", "unmute", "relearn"]
     station: str
     lane: int | None = Field(None, description="Leave it out for the whole station.")
-    note: str = Field(min_length=1, max_length=2000, description="Why. It is kept in the history.")
-    author: str = Field("", max_length=200)
+    note: str = Field(min_length=1, max_length=2000, pattern=_TEXT, description="Why. It is kept in the history.")
+    author: str = Field("", max_length=200, pattern=_TEXT)
     start: str | None = Field(None, description=f"When a mute starts; by default at once. {MOMENT}")
     until: str | None = Field(None, description="When a mute ends. Every mute needs one.")
 

@@ -63,7 +63,9 @@ def reliability(
     """Per lane: availability, completeness, validity, time between failures and to repair. By default over 30 days."""
     first, last = _days(live, first, last, 30, station)
     start, end = day_span(first, live.config.timezone)[0], day_span(last, live.config.timezone)[1]
-    table = health.reliability(live.records.failures(start, end), live.records.health(first, last, station))
+    table = health.reliability(
+        live.records.failures(start, end), live.records.health(first, last, station), latest(live).network
+    )
     return table_reply(live, table, form)
 
 

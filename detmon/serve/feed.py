@@ -11,7 +11,7 @@ from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import BaseModel, Field, TypeAdapter
 
 from detmon import encode, tables
-from detmon.cleaned import Cleaned, Level, Selection, parse_span
+from detmon.cleaned import CleanedFeed, Level, Selection, parse_span
 from detmon.errors import InputError
 from detmon.live import Live
 from detmon.localtime import iso
@@ -75,7 +75,7 @@ def _page(live: Live, level: Level, query: FeedQuery) -> Response:
     span = live.records.span()
     if span is None:
         raise HTTPException(503, "no readings are on record yet", {"Retry-After": "10"})
-    cleaned = Cleaned(live.records, Selection(level, query.minutes, query.station, query.corridor, query.filled))
+    cleaned = CleanedFeed(live.records, Selection(level, query.minutes, query.station, query.corridor, query.filled))
     oldest, newest = cleaned.floor(span[0]), cleaned.floor(span[1])
     start, end = parse_span(query.start, query.end, live.config.timezone)
     stop = newest if end is None else min(cleaned.ceil(end), newest)
@@ -90,7 +90,7 @@ def _page(live: Live, level: Level, query: FeedQuery) -> Response:
     return table_reply(live, rows, query.format, cursor=_encode(cursor), more=more)
 
 
-def _rows_after(cleaned: Cleaned, cursor: _Cursor, stop: int, limit: int) -> tuple[pa.Table, _Cursor, bool]:
+def _rows_after(cleaned: CleanedFeed, cursor: _Cursor, stop: int, limit: int) -> tuple[pa.Table, _Cursor, bool]:
     found = []
     for piece in cleaned.pieces(cursor.time, stop, limit):
         found.append(piece.filter(_after(cursor, cleaned.keys)) if cursor.station and len(piece) else piece)

@@ -1,0 +1,103 @@
+"""The metrics that grow with the network, from the latest snapshot.
+
+They are written straight in Prometheus's text format. A whole state has some 25,000 series, which take
+prometheus-client longer than a scrape may last.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from detmon.inventory import Network
+from detmon.live import Live, Snapshot
+from detmon.model import CAUSES, STATUSES, Failure
+from detmon.serve.routes import current_estimates
+from detmon.serve.status import by_corridor, count_lanes
+from detmon.travel import VERDICTS
+
+Series = Iterable[tuple[str, float]]  # each one's labels, as written between the braces, and its value
+
+
+def road_metrics(live: Live) -> str:
+    snapshot = live.snapshot()
+    if snapshot is None:
+        return ""
+    lanes = _lanes(snapshot, live.config.server.metrics_by)
+    return "".join([*lanes, *_findings(snapshot), *_routes(current_estimates(live))])
+
+
+def _lanes(snapshot: Snapshot, by: str) -> Iterator[str]:
+    groups, group = _groups(snapshot.network, by)
+
+    def counted(label: str, codes: np.ndarray, names: Sequence[str], zeros: bool) -> Series:
+        counts = count_lanes(group, len(groups), codes, len(names))
+        rows, columns = np.nonzero((zeros | (counts > 0)) & (np.array(names) != ""))
+        found = zip(rows.tolist(), columns.tolist(), counts[rows, columns].tolist(), strict=True)
+        return ((f'{groups[row]},{label}="{names[column]}"', count) for row, column, count in found)
+
+    statuses = counted("status", snapshot.status, STATUSES, zeros=by != "lane")
+    yield _family("lanes", "Lanes by the status of their latest reading.", statuses)
+    causes = counted("cause", snapshot.cause, CAUSES, zeros=False)
+    yield _family("failed_lanes", "Lanes inside an open failure.", causes)
+    filled = zip(groups, (np.bincount(group, snapshot.filled) / np.bincount(group)).tolist(), strict=True)
+    yield _family("filled_ratio", "The share of lanes with a value filled in at the latest poll.", filled)
+
+
+def _groups(network: Network, by: str) -> tuple[list[str], np.ndarray]:
+    """Each group's labels, and each lane's group."""
+    if by == "corridor":
+        names, group = by_corridor(network)
+        return [_label("corridor", name) for name in names], group
+    stations = [f"{_label('corridor', s.corridor)},{_label('station', s.id)}" for s in network.stations]
+    if by == "station":
+        return stations, network.station_of
+    lanes = zip(network.station_of.tolist(), network.lanes, strict=True)
+    return [f'{stations[at]},lane="{lane.lane}"' for at, lane in lanes], np.arange(len(network.lanes))
+
+
+def _findings(snapshot: Snapshot) -> Iterator[str]:
+    corridors = {station.corridor for station in snapshot.network.stations}
+    hits = (
+        (f"{_label('corridor', corridor)},{_label('rule', rule)}", count)
+        for (corridor, rule), count in snapshot.rule_hits.items()
+        if corridor in corridors
+    )
+    yield _family("rule_hits_total", "Readings on which a rule fired.", hits)
+    yield _family("open_failures", "Open failures.", Counter(map(_failure_labels, snapshot.failures)).items())
+    problems = Counter(_label("kind", problem.kind) for problem in snapshot.problems)
+    yield _family("configuration_problems", "Problems with the inventory or the routes.", problems.items())
+
+
+def _failure_labels(failure: Failure) -> str:
+    handling = "muted" if failure.muted else "acknowledged" if failure.acknowledged else "none"
+    place = f'{_label("corridor", failure.corridor)},level="{failure.level}"'
+    return f'{place},{_label("cause", failure.cause)},kind="{failure.kind}",handling="{handling}"'
+
+
+def _routes(estimates: list[dict[str, Any]]) -> Iterator[str]:
+    routes = [(_label("route", row["route"]), row) for row in estimates]
+    for name, column, meaning in (
+        ("route_travel_seconds", "minutes", "The travel time, unless it is withheld."),
+        ("route_travel_low_seconds", "low", "The low end of the travel time's range."),
+        ("route_travel_high_seconds", "high", "The high end of the travel time's range."),
+    ):
+        # A withheld time is no time: a graph should show a gap, not the last number.
+        seconds = ((route, round(row[column] * 60)) for route, row in routes if row["verdict"] != "withhold")
+        yield _family(name, meaning, seconds)
+    verdicts = ((f'{route},verdict="{v}"', int(row["verdict"] == v)) for route, row in routes for v in VERDICTS)
+    yield _family("route_verdict", "1 for the route's verdict now, 0 for the other two.", verdicts)
+
+
+@lru_cache(maxsize=32768)
+def _label(name: str, value: str) -> str:
+    escaped = value.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+    return f'{name}="{escaped}"'
+
+
+def _family(name: str, meaning: str, series: Series) -> str:
+    kind = "counter" if name.endswith("_total") else "gauge"
+    head = f"# HELP detmon_{name} {meaning}\n# TYPE detmon_{name} {kind}\n"
+    return head + "".join([f"detmon_{name}{{{labels}}} {value}\n" for labels, value in series])
