@@ -1,0 +1,244 @@
+"""The cycle: collect readings, close the polls that are due, run the engine, commit."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+from detmon.config import Config
+from detmon.daemon import showing
+from detmon.daemon.chores import Chores
+from detmon.daemon.clock import Clock
+from detmon.daemon.horizon import MOST_WAITING, Horizon, stated_poll
+from detmon.daemon.intake import Intake
+from detmon.daemon.learner import Learner, is_known
+from detmon.daemon.pulse import Pulse, Throttle
+from detmon.daemon.reloading import Reloader
+from detmon.daemon.roads import Roads
+from detmon.daemon.waiting import Waiting
+from detmon.errors import InputError
+from detmon.live import Snapshot, Vitals
+from detmon.localtime import DAY
+from detmon.model import ACTIONS, Command
+from detmon.sources import PushSource
+from detmon.store import Changes, Store, StoredRecords, StoreError, database, forms
+
+BLOCK_READINGS = 500_000  # given to the engine at once
+CYCLE_READINGS = 2_000_000  # committed at once, in a backlog
+STALLED_SECONDS = 120
+_RENEW_SECONDS = 10  # between commits when nothing happens: they keep the claim, and show that the database is there
+
+
+class Daemon:
+    """Implements `live.Live`. One thread at a time may run cycles; the methods of `Live` are for any."""
+
+    def __init__(self, config: Config, clock: Callable[[], float] = time.time) -> None:
+        self.pulse = Pulse()
+        self.reloader = Reloader(config, self.pulse)
+        self._clock = Clock(clock, self.pulse)
+        self._snapshot: Snapshot | None = None
+        self._latest: Snapshot | None = None  # not committed yet
+        self._unsent: Changes | None = None
+        self._unsummarised, self._summaries = False, Throttle(20)
+        self._committed_at, self._closed = time.monotonic(), 0
+        self._broken = False
+        self.finished = False  # the last cycle left nothing unread, and committed every poll that was due
+        self.store = Store(config)
+        try:
+            with database.translated():
+                self._resume()
+        except BaseException as error:
+            self.store.close()
+            if isinstance(error, StoreError):
+                raise InputError(str(error)) from error
+            raise
+
+    def _resume(self) -> None:
+        """Takes everything up from the last commit."""
+        (config, rules, inventory), records = self.reloader.current, self.records
+        progress = records.progress()
+        if progress.poll and stated_poll(config) not in (None, progress.poll):
+            raise InputError(
+                f"{self.store.directory} holds {progress.poll} s polls, and reading.poll says {stated_poll(config)}; "
+                "another poll needs a new store.directory"
+            )
+        self.learner = Learner(self.store, config, rules, self.pulse)
+        self.learner.recover()
+        self.chores = Chores(self.store, self.learner, self.pulse)
+        self._roads = Roads(config, inventory, records.document("keys"))
+        self._waiting = Waiting(self._roads, self.pulse, records.document("waiting"))
+        self._cursors = progress.cursors
+        intake = Intake(self._cursors, self.pulse)
+        intake.open(config, inventory)
+        self._intake = intake
+        self._horizon = Horizon(self._waiting, self._intake, self._clock, self.pulse)
+        self._snapshot = self._latest = self.learner.engine and showing.load(records, self.learner.engine)
+        self._unsent, self._unsummarised, self._broken = None, self._latest is not None, False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Leaves a checkpoint, so that the next start has nothing to run again."""
+        try:
+            self._intake.close()
+            if not self._broken and self._send() and self._commit(Changes(), summarise=True):
+                self.chores.save_now()
+                self.chores.tidy(self.config.store, everything=True)
+        finally:
+            self.store.close()
+
+    def catch_up(self) -> None:
+        """Runs cycles and chores until the sources have no more. A replay then closes its last polls."""
+        while self.cycle(final=True):
+            self.chores.save()
+            self.chores.tidy(self.config.store)
+
+    def cycle(self, *, final: bool = False) -> bool:
+        """Says whether there is more to do at once. With `final`, a replay does not wait for late readings."""
+        began, more, self._closed, self.finished = time.monotonic(), False, 0, False
+        try:
+            if self._broken:
+                with self.pulse.storing("resume"), database.translated():
+                    self._intake.close()
+                    self._resume()
+            more = not self._broken and self._cycle(final)
+        except BaseException:
+            self._broken = True  # the engine may be half way through a block
+            raise
+        self.pulse.cycled(time.monotonic() - began if self._closed else None)
+        return more
+
+    def _cycle(self, final: bool) -> bool:
+        self._clock.check()
+        if self.reloader.check():
+            self._take_up_reload()
+        waiting, config = self._waiting, self.config
+        # Some sources keep only their latest poll, so they are read even while nothing can be committed.
+        if self._unsent is None or len(waiting) + len(waiting.siding) < MOST_WAITING:
+            self._horizon.collect(config)
+        if not self._send():
+            return False
+        changes, limit = Changes(), self._horizon.find(config, final=final)
+        stuck = True
+        with self.pulse.storing("commands"):
+            self._close_polls(limit or 0, changes)
+            stuck = False
+        self._horizon.report(config)
+        if (self._closed or self._worth_committing()) and not self._commit(changes, summarise=self._summaries.due()):
+            return False
+        behind = limit is not None and limit > (waiting.end or limit)
+        backlog = self._intake.unread < math.inf and (self._closed > 0 or self._horizon.wants_more)
+        self.finished = not (stuck or behind or self._intake.busy or self._horizon.in_backlog)
+        return not stuck and (behind or backlog or (final and self._intake.busy))
+
+    def _take_up_reload(self) -> None:
+        config, rules, inventory = self.reloader.current
+        self._roads.use(config, inventory)
+        self.learner.use(config, rules)
+        self._intake.open(config, inventory)
+        self._unsummarised = self._latest is not None
+
+    def _close_polls(self, limit: int, changes: Changes) -> None:
+        waiting = self._waiting
+        if waiting.grid is None or waiting.end is None or limit <= waiting.end:
+            return
+        orders, poll = self.store.orders(effective=None), waiting.grid.poll
+        while (start := waiting.end) < limit and self._closed < CYCLE_READINGS:
+            placed = self._roads.at(start)
+            lanes = max(len(placed.network.lanes), 1)
+            # A block ends with its UTC day, as the store's files do, and with its inventory.
+            stop = min(start + BLOCK_READINGS // lanes * poll, (start // DAY + 1) * DAY, self._roads.next_change(start))
+            block = waiting.close(min(limit, max(-(-int(stop) // poll) * poll, start + poll)), placed)
+            self._closed += len(block) * lanes
+            if placed.network.lanes:
+                results = self.learner.process(placed.network, block, [order.command for order in orders], changes)
+                changes.effective |= {order.serial: start for order in orders}
+                orders = []
+                self._latest = showing.advance(self._latest, results, self.learner.failures)
+                self._unsummarised = True
+        if self._latest:
+            showing.save(self._latest, changes)
+
+    def _worth_committing(self) -> bool:
+        """In a backlog, readings that only wait are cheaper to read again after a crash than to write each cycle."""
+        if time.monotonic() - self._committed_at > _RENEW_SECONDS or len(self._waiting.siding) > CYCLE_READINGS:
+            return True
+        moved = self._waiting.end is not None and self._intake.cursors() != self._cursors
+        return self._intake.unread == math.inf and (moved or (self._unsummarised and self._summaries.due()))
+
+    def _commit(self, changes: Changes, *, summarise: bool) -> bool:
+        """Before the first poll nothing is kept, so an archive that was started without a replay is still unread."""
+        waiting = self._waiting
+        if waiting.end is not None:
+            if waiting.unsaved:
+                changes.documents["waiting"] = waiting.pack()
+            if self._roads.unsaved:
+                changes.documents["keys"] = forms.pack(self._roads.table())
+            waiting.unsaved = self._roads.unsaved = False
+            changes.add_rows("set_aside", waiting.siding.take(waiting.end))
+            changes.progress["cursors"] = self._intake.cursors()
+        engine = self.learner.engine
+        if summarise and self._unsummarised and engine and self._latest:
+            with self._summaries.working():
+                problems = [*self._roads.problems(self._latest.time - 1), *engine.problems()]
+                changes.add_summary(engine, problems)
+            self._latest, self._unsummarised = replace(self._latest, problems=problems), False
+        self._unsent = changes
+        return self._send()
+
+    def _send(self) -> bool:
+        """Commits what is in hand. Until that works the engine stays where it is."""
+        if (changes := self._unsent) is not None:
+            with self.pulse.storing("commit"):
+                self.store.commit(changes)
+                self._unsent, self._snapshot, self._committed_at = None, self._latest, time.monotonic()
+                self._cursors = changes.progress.get("cursors", self._cursors)
+                self._intake.release(self._cursors)
+            if self._unsent is None:
+                self.chores.committed(self.config.store, sum(segment["rows"] for segment in changes.segments))
+        return self._unsent is None
+
+    @property
+    def config(self) -> Config:
+        return self.reloader.current.config
+
+    @property
+    def records(self) -> StoredRecords:
+        return self.store.records
+
+    def now(self) -> int:
+        snapshot = self._snapshot
+        return snapshot.time if snapshot and self.config.daemon.replay else int(self._clock.now())
+
+    def snapshot(self) -> Snapshot | None:
+        return self._snapshot
+
+    def vitals(self) -> Vitals:
+        return self.pulse.vitals(source.name for source in self.config.sources)
+
+    def alive(self) -> bool:
+        return time.monotonic() - self.pulse.beat_at < STALLED_SECONDS
+
+    def submit(self, command: Command) -> None:
+        if command.action not in ACTIONS:
+            raise InputError(f"{command.action!r} is not a command; use one of {', '.join(ACTIONS)}")
+        snapshot = self._snapshot
+        if snapshot is None or not is_known(snapshot.network, command):
+            lane = "" if command.lane is None else f" with a lane {command.lane}"
+            raise InputError(f"no station {command.station}{lane} is being watched")
+        self.store.add_command(self.now(), command)
+
+    def commands(self, station: str | None = None) -> list[tuple[int, Command]]:
+        orders = self.store.orders() if station is None else self.store.orders(station=station)
+        return [(order.given_at, order.command) for order in orders]
+
+    def push(self, source: str, body: bytes) -> None:
+        feed = self._intake.feeds.get(source)
+        if feed is None or not isinstance(feed.source, PushSource):
+            raise InputError(f"there is no push source called {source}")
+        feed.source.accept(body)

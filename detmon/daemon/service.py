@@ -1,0 +1,166 @@
+"""Runs the daemon as a service: the scheduler, the HTTP server, signals and systemd."""
+
+import logging
+import queue
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from apscheduler.schedulers.background import BackgroundScheduler
+from apscheduler.triggers.base import BaseTrigger
+
+from detmon import systemd
+from detmon.config import Config
+from detmon.daemon.core import Daemon
+from detmon.errors import InputError
+from detmon.report import Mailer, MailError
+from detmon.serve import Server
+from detmon.store import StoreError
+from detmon.store.claims import Displaced
+
+log = logging.getLogger(__name__)
+
+_MAIL_CYCLES = 15  # between looks at whether a mail is due
+_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
+
+def run(
+    config: Config,
+    *,
+    path: Path | None = None,
+    clock: Callable[[], float] = time.time,
+    on_ready: Callable[[str, Daemon], None] | None = None,
+    once: bool = False,
+) -> None:
+    """Runs until SIGTERM or SIGINT or, with `once`, until the sources have no more. Call it from the main thread.
+
+    `path` is the file that SIGHUP rereads. `on_ready` gets the server's address once it listens.
+    """
+    if not config.sources:
+        raise InputError("the configuration has no [[sources]] table; `detmon init` writes one")
+    events: queue.SimpleQueue[int | Exception] = queue.SimpleQueue()  # the one queue that a signal handler may use
+    with _signals_into(events), Daemon(config, clock) as daemon, ExitStack() as running:
+        server = Server(daemon)
+        running.callback(server.stop)
+        server.start()
+        service = Service(daemon, path, events, once=once)
+        running.callback(service.stop)
+        service.start()
+        log.info("serving on %s", server.url)
+        systemd.notify("READY=1", f"STATUS=serving on {server.url}")
+        if on_ready:
+            on_ready(server.url, daemon)
+        service.watch()
+    log.info("stopped")
+
+
+@contextmanager
+def _signals_into(events: "queue.SimpleQueue[int | Exception]") -> Iterator[None]:
+    before = {number: signal.signal(number, lambda number, _: events.put(number)) for number in _SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+class _Every(BaseTrigger):
+    """Counts from now. After a leap of the clock, APScheduler's interval trigger would list every run it missed."""
+
+    def __init__(self, seconds: Callable[[], float]) -> None:
+        self._seconds = seconds
+
+    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
+        return now + timedelta(seconds=self._seconds()) if previous_fire_time else now
+
+
+class Service:
+    def __init__(
+        self, daemon: Daemon, path: Path | None, events: "queue.SimpleQueue[int | Exception]", *, once: bool
+    ) -> None:
+        self._daemon, self._path, self._events, self._once = daemon, path, events, once
+        self._stopping = self._reloading = False
+        self._mailer = Mailer(daemon.records, daemon.store)
+        defaults = {"coalesce": True, "misfire_grace_time": None, "max_instances": 1}
+        self._scheduler = BackgroundScheduler(timezone=UTC, job_defaults=defaults)
+
+    def start(self) -> None:
+        logging.getLogger("apscheduler").setLevel(logging.ERROR)  # it warns whenever a job outlasts its interval
+        daemon = self._daemon
+        self._schedule("cycle", self._cycle)
+        self._schedule("checkpoint", lambda: daemon.chores.save())
+        self._schedule("upkeep", lambda: daemon.chores.tidy(daemon.config.store))
+        self._schedule("mail", self._mail, _MAIL_CYCLES)
+        self._scheduler.start()
+
+    def stop(self) -> None:
+        systemd.notify("STOPPING=1")
+        self._stopping = True
+        if self._scheduler.running:
+            self._scheduler.shutdown()
+        if self._once:
+            self._guarded("mail", self._mail)
+
+    def watch(self) -> None:
+        """Acts on signals, and feeds the watchdog for as long as cycles keep ending."""
+        fed_at, looked_at = 0.0, time.time()
+        while True:
+            with suppress(queue.Empty):
+                event = self._events.get(timeout=min(1, (systemd.watchdog_seconds() or 4) / 4))
+                if isinstance(event, Exception):
+                    raise event
+                if event != signal.SIGHUP:
+                    return
+                systemd.notify("RELOADING=1")
+                self._reloading = True
+            if (beat_at := self._daemon.pulse.beat_at) > fed_at:
+                troubles = "; ".join(self._daemon.vitals().troubles.values())
+                systemd.notify("WATCHDOG=1", f"STATUS={troubles or 'running'}")
+                fed_at = beat_at
+            if looked_at > (looked_at := time.time()):  # the clock went back, and the jobs would wait for it
+                for job in self._scheduler.get_jobs():
+                    job.modify(next_run_time=datetime.now(UTC))
+
+    def _schedule(self, name: str, work: Callable[[], None], cycles: int = 1) -> None:
+        trigger = _Every(lambda: cycles * self._daemon.config.daemon.cycle_seconds)
+        self._scheduler.add_job(self._guarded, trigger, (name, work), id=name)
+
+    def _guarded(self, name: str, work: Callable[[], None]) -> None:
+        pulse = self._daemon.pulse
+        try:
+            work()
+        except Displaced as error:
+            self._events.put(error)
+        except Exception as error:
+            pulse.error(name)
+            if name not in self._daemon.vitals().troubles:
+                log.exception("the %s failed", name)
+            pulse.trouble(f"{name} job", name, f"the {name} failed: {error!r}")
+        else:
+            pulse.clear(f"{name} job")
+
+    def _cycle(self) -> None:
+        more = True
+        while more and not self._stopping:
+            if self._reloading:
+                self._reloading = False
+                try:
+                    self._daemon.reloader.reload(self._path)
+                finally:
+                    systemd.notify("READY=1")
+            more = self._daemon.cycle(final=self._once)
+        if self._once and self._daemon.finished:
+            self._events.put(signal.SIGTERM)
+
+    def _mail(self) -> None:
+        pulse = self._daemon.pulse
+        try:
+            for _ in self._mailer.deliver(self._daemon.config, self._daemon.now()):
+                pulse.mailed("sent")
+        except (MailError, StoreError) as error:
+            pulse.error("mail")
+            pulse.mailed("failed")
+            log.warning("the daily mail was not sent: %s", error)

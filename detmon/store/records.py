@@ -1,0 +1,173 @@
+"""Reads the store. It never writes, and works beside a running daemon, in its process or another."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import sqlalchemy as sa
+
+from detmon import tables, travel
+from detmon.config import Config
+from detmon.errors import InputError
+from detmon.health import DAY_SCHEMA
+from detmon.inventory import Network, Problem
+from detmon.model import Failure
+from detmon.store import database, directory, forms, schema, segments
+from detmon.store.database import StoreError
+
+_TRIES = 5  # a file that was listed may have been merged away before it is opened
+
+
+def open_records(config: Config) -> "StoredRecords":
+    folder = config.store.directory
+    try:
+        with database.translated():
+            daemon = directory.identity(folder)
+        if daemon is None:
+            raise InputError(f"there is no store in {folder}; start `detmon run` first, or correct store.directory")
+        engine = database.connect(config.store)
+        with database.reading(engine) as connection:
+            if not database.has_daemon(connection, daemon):
+                raise InputError(f"the database holds nothing of {folder}; check store.url")
+    except StoreError as error:
+        raise InputError(str(error)) from error
+    return StoredRecords(engine, folder, daemon)
+
+
+class StoredRecords:
+    """Implements `records.Records`."""
+
+    def __init__(self, engine: sa.Engine, folder: Path, daemon: int) -> None:
+        self.engine, self.directory, self.daemon = engine, folder, daemon
+        self._network: tuple[str | None, Network] = None, Network([], [])
+        self._numbers: dict[str, int] = {}
+
+    def rows(self, query: sa.Select[Any]) -> Sequence[sa.Row[Any]]:
+        """Runs a query of one table on this daemon's rows."""
+        with database.reading(self.engine) as connection:
+            return connection.execute(query.filter_by(daemon=self.daemon)).all()
+
+    def progress(self) -> sa.Row[Any]:
+        return self.rows(sa.select(schema.daemons))[0]
+
+    def _own(self, column: str) -> Any:
+        return self.rows(sa.select(schema.daemons.c[column]))[0][0]
+
+    def document(self, name: str) -> pa.Table | None:
+        found = self.rows(sa.select(schema.documents.c.content).filter_by(name=name))
+        return forms.unpack(found[0].content) if found else None
+
+    def network_of(self, digest: str | None) -> Network:
+        held, network = self._network
+        if digest != held:
+            content = self.rows(sa.select(schema.networks.c.content).filter_by(digest=digest))[0].content
+            network = forms.unpack_network(content)
+            self.remember(digest, network)
+        return network
+
+    def remember(self, digest: str | None, network: Network) -> None:
+        """Spares the daemon's own readers from unpacking a network that it already holds."""
+        self._network = digest, network
+
+    @property
+    def network(self) -> Network:
+        return self.network_of(self._own("network"))
+
+    @property
+    def timezone(self) -> str:
+        return self._own("timezone")
+
+    @property
+    def poll(self) -> int:
+        return self._own("poll") or 60  # nothing is on record before the poll is known, so any will do
+
+    def span(self) -> tuple[int, int] | None:
+        start, end = self.rows(sa.select(schema.daemons.c["start", "end"]))[0]
+        return None if end is None else (start, end)
+
+    def failures(self, start: int | None = None, end: int | None = None, station: str | None = None) -> list[Failure]:
+        table = schema.failures.c
+        query = sa.select(*(table[field.name] for field in fields(Failure))).order_by(table.start, table.id)
+        if start is not None:
+            query = query.where(table.end.is_(None) | (table.end > start))
+        if end is not None:
+            query = query.where(table.start < end)
+        if station is not None:
+            query = query.filter_by(station=station)
+        return [Failure(*row) for row in self.rows(query)]
+
+    def health(self, first: date | None = None, last: date | None = None, station: str | None = None) -> pa.Table:
+        today = self.document("today") or DAY_SCHEMA.empty_table()
+        table = schema.health.c
+        ends = [self.rows(sa.select(table.date).order_by(by).limit(1)) for by in (table.date, table.date.desc())]
+        first, last = first or date.min, last or date.max
+        wanted = (pc.field("date") >= first) & (pc.field("date") <= last)
+        query = sa.select(*(table[name] for name in DAY_SCHEMA.names)).order_by(*schema.health.primary_key)
+        query = query.where(table.date.between(first, last))
+        if ends[0]:
+            oldest, newest = (found[0].date for found in ends)
+            wanted &= pc.field("date") > newest  # the day so far is written less often than finished days
+            if station is not None:  # naming each day lets the primary key serve as the index
+                days = range(max(first, oldest).toordinal(), min(last, newest).toordinal() + 1)
+                query = query.where(table.date.in_(map(date.fromordinal, days)))
+        if station is not None:
+            query, wanted = query.filter_by(station=station), wanted & (pc.field("station") == station)
+        columns = list(zip(*self.rows(query), strict=True)) or [()] * len(DAY_SCHEMA)
+        return pa.concat_tables([pa.table(columns, schema=DAY_SCHEMA), today.filter(wanted).cast(DAY_SCHEMA)])
+
+    def problems(self) -> list[Problem]:
+        table = self.document("problems")
+        return [Problem(**row) for row in table.to_pylist()] if table else []
+
+    def priorities(self) -> dict[str, float]:
+        table = self.document("priorities")
+        return dict(zip(*table.to_pydict().values(), strict=True)) if table else {}
+
+    def coverage(self) -> pa.Table:
+        return (self.document("coverage") or travel.COVERAGE_SCHEMA.empty_table()).cast(travel.COVERAGE_SCHEMA)
+
+    def lanes(self, start: int, end: int, stations: Sequence[str] | None = None) -> pa.Table:
+        return segments.with_repeats(self._search("lanes", start, end, stations))
+
+    def stations(self, start: int, end: int, stations: Sequence[str] | None = None) -> pa.Table:
+        return self._search("stations", start, end, stations)
+
+    def expected(self, start: int, end: int, station: str) -> pa.Table:
+        return self._search("expected", start, end, [station])
+
+    def travel_times(self, start: int, end: int, route: str | None = None) -> pa.Table:
+        found = self._search("travel_times", start, end, None if route is None else [route])
+        return tables.plain(found).sort_by([("timestamp", "ascending"), ("route", "ascending")])
+
+    def set_aside(self, start: int, end: int) -> pa.Table:
+        """Readings and rows that were not used, in `segments.SET_ASIDE_SCHEMA`."""
+        return self._search("set_aside", start, end, None)
+
+    def numbers(self) -> dict[str, int]:
+        return {row.name: row.number for row in self.rows(sa.select(schema.names.c["name", "number"]))}
+
+    def _search(self, name: str, start: int, end: int, names: Sequence[str] | None) -> pa.Table:
+        with database.translated():
+            for _ in range(_TRIES):
+                try:
+                    return self._gather(name, start, end, names)
+                except segments.UnreadableFile as error:
+                    words = str(error)
+        raise StoreError("disk", f"{words}; copy it from a backup")
+
+    def _gather(self, name: str, start: int, end: int, names: Sequence[str] | None) -> pa.Table:
+        kind, table = segments.KINDS[name], schema.segments.c
+        query = sa.select(table.path, table.content).filter_by(kind=name).where(table.end > start, table.start < end)
+        found = self.rows(query.order_by(table.start))
+        shelves, wanted = None, None
+        if names is not None:
+            if any(row.path for row in found) and not self._numbers.keys() >= set(names):
+                self._numbers = self.numbers()
+            shelves, wanted = segments.shelves_of(names, self._numbers), pa.array(names, pa.string())
+        parts = (segments.read(self.directory / row.path if row.path else row.content, kind, shelves) for row in found)
+        chosen = [segments.select(part, kind, start, end, wanted) for part in parts]
+        return pa.concat_tables([part for part in chosen if len(part)] or [kind.schema.empty_table()])

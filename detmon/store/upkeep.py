@@ -1,0 +1,162 @@
+"""Keeps the store small: merges segments into few files, and drops what is past its time.
+
+`tidy` and `checkpoint` may run beside each other and the cycle. Ages are counted from the newest poll, so a wrong
+clock deletes nothing.
+"""
+
+import logging
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import sqlalchemy as sa
+
+from detmon.config.store import StoreSettings
+from detmon.localtime import DAY
+from detmon.store import checkpoints, database, directory, schema, segments
+from detmon.store.writer import Store
+
+log = logging.getLogger(__name__)
+
+QUARTER, HOUR = 900, 3600
+SPANS = (DAY, 6 * HOUR, HOUR, QUARTER)
+MOST_ROWS = 3_000_000  # in a file longer than an hour, since a query of all lanes reads the whole of it
+MAIL_DAYS = 62
+_SWEEPING = threading.Lock()  # or one sweep would take the other for a backup
+
+Segment = sa.Row[Any]
+
+
+def tidy(store: Store, settings: StoreSettings, *, everything: bool = False) -> None:
+    """Merges the periods that have ended. With `everything`, no results stay in the database."""
+    if span := store.records.span():
+        try:
+            _expire(store, settings, span[1])
+            _compact(store, span[1], everything)
+        finally:  # on a full disk above all
+            _sweep(store, _sweep_segments)
+
+
+def checkpoint(store: Store, end: int, arrays: dict[str, np.ndarray]) -> None:
+    """`arrays` is the engine's state after the committed poll that ends at `end`."""
+    with database.translated():
+        checkpoints.write(store.directory, end, arrays)
+    _sweep(store, _sweep_checkpoints)
+
+
+def _compact(store: Store, end: int, everything: bool) -> None:
+    table = schema.segments.c
+    found = store.records.rows(
+        sa.select(table["serial", "kind", "start", "end", "rows", "path"]).order_by(table.serial)
+    )
+    numbers: dict[str, int] = {}
+    for kind in segments.KINDS:
+        for group in plan([row for row in found if row.kind == kind], end, everything):
+            numbers = numbers or store.records.numbers()
+            try:
+                _merge(store, kind, group, numbers)
+            except segments.UnreadableFile as error:
+                _drop(store, error)
+                return _compact(store, end, everything)
+    return None
+
+
+def _drop(store: Store, error: segments.UnreadableFile) -> None:
+    """Gives up a file that was damaged or deleted, which would otherwise stop every later merge."""
+    log.error("%s; the store goes on without it", error)
+    with database.translated(), suppress(FileNotFoundError):
+        error.path.replace(error.path.with_suffix(".damaged"))
+    with store.writing() as connection:
+        path = error.path.relative_to(store.directory).as_posix()
+        connection.execute(schema.segments.delete().filter_by(daemon=store.daemon, path=path))
+
+
+def plan(rows: Sequence[Segment], end: int, everything: bool) -> Iterator[list[Segment]]:
+    """The groups to merge: by the longest span that has ended and is not too large."""
+    for span in SPANS:
+        periods = defaultdict(list)
+        for row in rows:
+            periods[row.start // span].append(row)
+        rows = []
+        for period, group in periods.items():
+            unmerged = [row for row in group if row.path is None]
+            held = sum(row.rows for row in (group if span > HOUR else unmerged))
+            ended = (period + 1) * span <= end
+            if not ((ended or everything) if span == QUARTER else (ended and held <= MOST_ROWS)):
+                rows += group
+            elif unmerged or len(group) > 1:
+                yield group
+
+
+def _merge(store: Store, kind: str, group: list[Segment], numbers: dict[str, int]) -> None:
+    table, known = schema.segments, len(numbers)
+    group = sorted(group, key=lambda row: row.start)
+    among = table.c.serial.in_([row.serial for row in group])
+    contents = dict(tuple(row) for row in store.records.rows(sa.select(table.c["serial", "content"]).where(among)))
+    parts = [store.directory / row.path if row.path else contents[row.serial] for row in group]
+    start, end, rows = group[0].start, max(row.end for row in group), sum(row.rows for row in group)
+    # A merge adds rows to each of its files, so the name is that of none of them.
+    path = f"{kind}/{datetime.fromtimestamp(start, UTC):%Y-%m-%d/%H%M%S}-{rows}.parquet"
+    with database.translated():
+        segments.write(store.directory / path, segments.KINDS[kind], parts, numbers)
+    with store.writing() as connection:
+        connection.execute(table.delete().where(among))
+        connection.execute(
+            table.insert().values(daemon=store.daemon, kind=kind, start=start, end=end, rows=rows, path=path)
+        )
+        added = [{"name": name, "number": number} for name, number in list(numbers.items())[known:]]
+        database.upsert(connection, schema.names, store.daemon, added)
+
+
+def _expire(store: Store, settings: StoreSettings, end: int) -> None:
+    readings, history = (
+        (end // DAY - days) * DAY for days in (settings.keep_readings_days, settings.keep_history_days)
+    )
+    first_day, first_mail = (datetime.fromtimestamp(t, UTC).date() for t in (history, end - MAIL_DAYS * DAY))
+    own = schema.daemons.c
+    with store.writing() as connection:
+        for table, old in (
+            (schema.segments, schema.segments.c.end <= readings),
+            (schema.failures, schema.failures.c.end < history),
+            (schema.health, schema.health.c.date < first_day),
+            (schema.commands, schema.commands.c.effective < history),
+            (schema.mails, schema.mails.c.date < first_mail),
+        ):
+            connection.execute(table.delete().filter_by(daemon=store.daemon).where(old))
+        kept = schema.daemons.update().filter_by(daemon=store.daemon).where(own.start < readings)
+        connection.execute(kept.values(start=readings))
+
+
+def _sweep(store: Store, sweeper: Callable[[Store], None]) -> None:
+    """Deletes files and rows that nothing refers to any more, unless a backup is being taken."""
+    with database.translated(), _SWEEPING, directory.locked(store.directory / directory.KEEPING) as had:
+        if had:
+            sweeper(store)
+
+
+def _sweep_checkpoints(store: Store) -> None:
+    saved = checkpoints.listed(store.directory)
+    kept = list(saved)[: checkpoints.KEPT]
+    for path in [*list(saved.values())[checkpoints.KEPT :], *(store.directory / checkpoints.FOLDER).glob(".*.partial")]:
+        path.unlink()
+    if len(kept) == checkpoints.KEPT:
+        journal, networks = schema.journal, schema.networks
+        in_use = sa.union(*(sa.select(t.c.network).filter_by(daemon=store.daemon) for t in (journal, schema.daemons)))
+        with store.writing() as connection:
+            connection.execute(journal.delete().filter_by(daemon=store.daemon).where(journal.c.start < kept[-1]))
+            connection.execute(networks.delete().filter_by(daemon=store.daemon).where(networks.c.digest.not_in(in_use)))
+
+
+def _sweep_segments(store: Store) -> None:
+    listed = {row.path for row in store.records.rows(sa.select(schema.segments.c.path))}
+    for kind in segments.KINDS:
+        for day in (store.directory / kind).glob("????-??-??"):
+            for path in day.glob("*.parquet*"):
+                if f"{kind}/{day.name}/{path.name}" not in listed:
+                    path.unlink()
+            with suppress(OSError):  # it still holds files
+                day.rmdir()
