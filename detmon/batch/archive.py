@@ -49,7 +49,8 @@ class Archive:
         if not census.reporting:
             raise InputError(self._why_empty())
         self.keys = tuple(census.keys)
-        self.grid = census.grid() or self._assume_grid(census)
+        grids = [census.grid(), None if any(stated) or config.reading.poll else self._merged_grid()]
+        self.grid = min(filter(None, grids), key=lambda grid: grid.poll, default=None) or self._assume_grid(census)
         self.start, self.end = census.span(self.grid)
         if others := sorted(period for period in stated if period and period != self.grid.poll):
             self.notes.append(f"Some files hold {others[0]} s readings, which do not fit the grid: clean them apart.")
@@ -101,6 +102,18 @@ class Archive:
     def _why_empty(self) -> str:
         rows = [f"{s.file}: {s.reason}" + f" ({s.count:,} rows)" * bool(s.count) for s in self.losses.rows.values()]
         return "\n".join(self.losses.files.values() or ["there are no readings in the input", *rows[:10]])
+
+    def _merged_grid(self) -> Grid | None:
+        """When rows are shuffled, each run has only some of a lane's polls. So this looks at one span of all runs."""
+        if all(before.last <= after.first for before, after in pairwise(self._runs)):
+            return None
+        times = read_rows(self._runs[0].path)[1]
+        middle, reach = int(times[len(times) // 2]), 60
+        while len(sample := self._between(middle - reach, middle + reach)) < min(BLOCK, self.readings):
+            reach *= 2
+        census = Census()
+        census.add(sample)
+        return census.grid()
 
     def _assume_grid(self, census: Census) -> Grid:
         start, end = census.span(Grid(USUAL_POLL))

@@ -1,5 +1,6 @@
 """What a run learns about the detectors: small enough to hold until its end, since failures are revised."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -51,3 +52,17 @@ class Findings:
         self.problems += [Problem(**row) for row in found["problems"].to_pylist()]
         self.priorities = {row["id"]: row["error"] for row in found["priorities"].to_pylist()}
         self.coverage = found["coverage"]
+
+    @staticmethod
+    def join(splits: Sequence["Findings"]) -> "Findings":
+        """Of a whole network. Every split reports a failure of its feed, under the same id."""
+        priorities: dict[str, float] = {}
+        for split in splits:
+            priorities |= {id_: max(error, priorities.get(id_, error)) for id_, error in split.priorities.items()}
+        return Findings(
+            {id_: failure for split in splits for id_, failure in split.failures.items()},
+            [days for split in splits for days in split.days],
+            [problem for split in splits for problem in split.problems],
+            priorities,
+            pa.concat_tables(split.coverage for split in splits),
+        )

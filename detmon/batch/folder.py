@@ -15,6 +15,7 @@ import pyarrow.parquet
 from detmon import health, tables, travel
 from detmon.batch.archive import Archive
 from detmon.batch.findings import Findings
+from detmon.batch.spool import is_within
 from detmon.batch.writers import CSV, PARQUET
 from detmon.config import Config
 from detmon.errors import InputError
@@ -35,7 +36,7 @@ def prepare(out: Path, inputs: Iterable[Path]) -> None:
     """Makes the folder, having made sure that no result would take the place of an input."""
     taken = {(out / name).resolve() for name in FILES}
     for path in inputs:
-        if not taken.isdisjoint([real := path.resolve(), *real.parents]):
+        if is_within(path, taken):
             raise InputError(f"{path} would be overwritten by a result; choose another folder for --out")
     try:
         out.mkdir(parents=True, exist_ok=True)

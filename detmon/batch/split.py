@@ -10,7 +10,7 @@ from detmon.inventory import Network
 LANES = 500  # in a split: enough for whole-array speed, and still a hundred splits for a large state
 
 
-def split_corridors(networks: Sequence[Network], config: Config, lanes: int = LANES) -> list[frozenset[str]]:
+def split_corridors(networks: Sequence[Network], config: Config) -> list[frozenset[str]]:
     """Sets of corridors, each with some lanes in every one of the networks."""
     sizes = [Counter(network.stations[s].corridor for s in network.station_of) for network in networks]
     splits: list[frozenset[str]] = []
@@ -18,7 +18,7 @@ def split_corridors(networks: Sequence[Network], config: Config, lanes: int = LA
     for group in _groups(networks, config):
         filling |= group
         held = [sum(size[corridor] for corridor in filling) for size in sizes]
-        if min(held) and max(held) >= lanes:
+        if min(held) and max(held) >= LANES:
             splits.append(filling)
             filling = frozenset()
     if filling and splits and not min(held):

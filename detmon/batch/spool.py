@@ -32,7 +32,7 @@ class Losses:
 
     def table(self) -> pa.Table:
         """A row for each example, or one without an example."""
-        rows = [(s.file, s.reason, s.count, row) for s in self.rows.values() for row in s.rows or [""]]
+        rows: list[tuple] = [(s.file, s.reason, s.count, row) for s in self.rows.values() for row in s.rows or [""]]
         rows += [(name, message, None, "") for name, message in self.files.items()]
         return pa.Table.from_pylist([dict(zip(SET_ASIDE_SCHEMA.names, r, strict=True)) for r in rows], SET_ASIDE_SCHEMA)
 
@@ -44,18 +44,24 @@ def list_files(given: Sequence[Path], but: Iterable[Path] = ()) -> list[Path]:
     for path in given:
         if not path.exists():
             raise InputError(f"{path}: there is no such file or folder")
-        inside = [p for p in sorted(path.rglob("*")) if not any(x.startswith(".") for x in p.relative_to(path).parts)]
-        for file in filter(Path.is_file, inside) if path.is_dir() else [path]:
-            if left_out.isdisjoint([real := file.resolve(), *real.parents]):
-                found.setdefault(real, file)
+        for file in _inside(path) if path.is_dir() else [path]:
+            if not is_within(file, left_out):
+                found.setdefault(file.resolve(), file)
     if not found:
         raise InputError(f"there are no readings files in {', '.join(map(str, given))}")
     return list(found.values())
 
 
-def spool(sources: Sequence[Any], reader: Reader, folder: Path, progress: Callable[[int], Any] | None = None) -> None:
+def is_within(path: Path, places: set[Path]) -> bool:
+    """Whether it is one of some resolved paths, or inside one."""
+    real = path.resolve()
+    return not places.isdisjoint([real, *real.parents])
+
+
+def spool(sources: Sequence[Any], reader: Reader, folder: Path, progress: Callable[[int], Any]) -> None:
     """Writes the sources' readings into `folder`. A file that cannot be read is noted, and the others go on."""
-    losses, waiting, count = Losses(), [], 0
+    losses, count = Losses(), 0
+    waiting: list[Readings] = []
     for number, readings in enumerate(_batches(sources, reader, losses, progress)):
         if waiting and (count >= RUN or readings.period != waiting[0].period):
             _write_run(Readings.concat(waiting), folder / f"{number:09}.arrow")
@@ -99,8 +105,14 @@ def in_time_order(readings: Readings) -> Readings:
     return readings.take(np.argsort(since.astype(np.min_scalar_type(since.max())), kind="stable"))
 
 
+def _inside(folder: Path) -> list[Path]:
+    """Without hidden files and folders."""
+    shown = (p for p in folder.rglob("*") if not any(part.startswith(".") for part in p.relative_to(folder).parts))
+    return sorted(filter(Path.is_file, shown))
+
+
 def _batches(
-    sources: Sequence[Any], reader: Reader, losses: Losses, progress: Callable[[int], Any] | None
+    sources: Sequence[Any], reader: Reader, losses: Losses, progress: Callable[[int], Any]
 ) -> Iterator[Readings]:
     for source in sources:
         name, count = str(source) if isinstance(source, Path) else "readings", 0

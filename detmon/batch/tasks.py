@@ -45,7 +45,7 @@ def whole_or_not(folder: Path) -> Iterator[Path]:
 def read_files(files: Sequence[Path], given: tuple[Config, Inventory], folder: Path) -> None:
     if not folder.is_dir():
         with whole_or_not(folder) as draft:
-            spool(files, Reader(*given), draft)
+            spool(files, Reader(*given), draft, lambda done: None)
 
 
 class Plan:

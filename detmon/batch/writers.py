@@ -20,15 +20,24 @@ class ParquetFile:
     """Reads back with local stamps, and with plain strings: pandas would make categoricals of dictionaries."""
 
     def __init__(self, path: Path, schema: pa.Schema, timezone: str) -> None:
+        # Writing is a third of a run, and the time goes by the cell. Columns that can hold no null need no levels, and
+        # hashing into a dictionary does not pay for the nearly constant ones.
+        self._schema = pa.schema([f.with_nullable(not pa.types.is_dictionary(f.type)) for f in schema])
         self._writer = pyarrow.parquet.ParquetWriter(
-            path, schema, store_schema=False, write_statistics=["timestamp"], compression="zstd"
+            path,
+            self._schema,
+            compression="zstd",
+            use_dictionary=[name for name in schema.names if name != "lane" and not name.endswith("_error")],
+            write_statistics=["timestamp"],
+            write_batch_size=16384,
+            store_schema=False,
         )
-        shown = tables.in_zone(tables.plain(schema.empty_table()), timezone).schema
+        shown = tables.in_zone(tables.plain(self._schema.empty_table()), timezone).schema
         self._writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(shown.serialize())})
 
     def write(self, table: pa.Table) -> None:
         if len(table):
-            self._writer.write_table(table)
+            self._writer.write_table(pa.Table.from_arrays(table.columns, schema=self._schema))
 
     def close(self) -> None:
         self._writer.close()

@@ -1,0 +1,191 @@
+"""`backfill`: an archive through the engine on a Dask cluster whose workers all see the same files."""
+
+import hashlib
+import logging
+import os
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet
+
+from detmon import report
+from detmon.batch import folder, tasks, writers
+from detmon.batch.archive import Archive
+from detmon.batch.clean import Progress, no_progress
+from detmon.batch.findings import Findings
+from detmon.batch.split import split_corridors
+from detmon.checks import load_rules
+from detmon.config import Config
+from detmon.errors import InputError
+from detmon.feeds import Inventory
+
+try:
+    import distributed
+except ImportError:
+    raise InputError('backfill needs Dask: in the detmon folder, run pip install ".[dask]"') from None
+
+WORK = ".backfill"
+_BYTES_PER_TASK = 32_000_000  # small files are read together
+_SETTINGS = ("timezone", "rules", "display_units", "reading", "imputation", "travel")  # the rest holds secrets
+
+
+def backfill_archive(
+    files: Sequence[Path],
+    inventory: Inventory,
+    config: Config,
+    out: Path,
+    progress: Progress = no_progress,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Archive:
+    """Gives the results of `clean_archive`. Finished steps are kept in `out` until the end, for a rerun to use."""
+    rules = load_rules(config.rules)
+    folder.prepare(out, [*files, *config.inventory])
+    files, fingerprint = [file.absolute() for file in files], _fingerprint(files, config)
+    config = Config(**{name: getattr(config, name) for name in _SETTINGS})
+    work, notes = _work_folder(out.absolute(), fingerprint)
+    with _client(workers, scheduler, work) as client:
+        spools = _read(client, files, (config, inventory), work, progress)
+        archive = Archive(spools, inventory, config)
+        splits = split_corridors([period.network for period in archive.periods], config)
+        plan = tasks.Plan(archive, splits, config, rules, work)
+        _clean(client, plan, progress("Cleaning", len(plan.days) * len(splits)))
+    archive.notes += notes
+    draft = _assemble(plan, progress("Assembling", len(plan.days)))
+    report.write_report(folder.OutputFolder(draft), draft / "report.html", config)
+    folder.publish(draft, out)
+    shutil.rmtree(out / WORK)
+    return archive
+
+
+def _fingerprint(files: Sequence[Path], config: Config) -> str:
+    """Changes with anything that would change the results."""
+    digest = hashlib.sha256(f"{version('detmon')} {[getattr(config, name) for name in _SETTINGS]}".encode())
+    for file in files:
+        digest.update(f"{file.absolute()} {file.stat().st_size} {file.stat().st_mtime_ns}".encode(errors="replace"))
+    for file in filter(Path.is_file, [*config.inventory, Path(config.rules)]):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _work_folder(out: Path, fingerprint: str) -> tuple[Path, list[str]]:
+    work, notes = out / WORK / fingerprint, []
+    if work.is_dir():
+        return work, ["Resumed an earlier run."]
+    if work.parent.is_dir():
+        shutil.rmtree(work.parent)
+        notes.append("Started afresh: the input or the settings have changed since the unfinished run.")
+    work.mkdir(parents=True)
+    return work, notes
+
+
+@contextmanager
+def _client(workers: int | None, scheduler: str | None, work: Path) -> Iterator[Any]:
+    if workers and scheduler:
+        raise InputError("give --workers for local processes or --scheduler for a running cluster, but not both")
+    with ExitStack() as stack:
+        cluster = scheduler or stack.enter_context(local_cluster(workers, work / "dask"))
+        try:
+            client = stack.enter_context(distributed.Client(cluster, timeout=15, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
+        if not all(client.run(os.path.isdir, str(work)).values()):
+            raise InputError(f"some workers cannot see {work.parent.parent}; mount it at the same path on all of them")
+        try:
+            yield client
+        except distributed.KilledWorker:
+            raise InputError("one step keeps killing workers; give them more memory, then run this again") from None
+
+
+def local_cluster(workers: int | None, scratch: Path) -> Any:
+    """On loopback, with no dashboard. A worker that dies is replaced."""
+    no_dashboard = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    return distributed.LocalCluster(
+        n_workers=workers or os.cpu_count(),
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs=no_dashboard,
+        worker_dashboard_address=None,
+        local_directory=str(scratch),
+        silence_logs=logging.ERROR,
+    )
+
+
+def _read(
+    client: Any, files: Sequence[Path], given: tuple[Config, Inventory], work: Path, progress: Progress
+) -> list[Path]:
+    groups: list[list[Path]] = [[]]
+    sizes = [0]
+    for file in files:
+        if sizes[-1] >= _BYTES_PER_TASK:
+            groups.append([])
+            sizes.append(0)
+        groups[-1].append(file)
+        sizes[-1] += file.stat().st_size
+    spools, shared = [work / "spool" / str(n) for n in range(len(groups))], _share(client, given)
+    futures = [client.submit(tasks.read_files, g, shared, s, pure=False) for g, s in zip(groups, spools, strict=True)]
+    _wait(dict(zip(futures, sizes, strict=True)), progress("Reading", sum(sizes)))
+    return spools
+
+
+def _clean(client: Any, plan: tasks.Plan, done: Callable[[int], Any]) -> None:
+    """Days are gridded side by side; each split then takes its days in order. Early days go first, to free the disk."""
+    shared, steps = _share(client, plan), {}
+    latest: list[Any] = [None] * len(plan.splits)
+    for day in range(len(plan.days)):
+        grid = client.submit(tasks.grid_day, shared, day, pure=False, priority=-day)
+        for split, before in enumerate(latest):
+            latest[split] = client.submit(tasks.run_day, shared, split, day, grid, before, pure=False, priority=-day)
+            steps[latest[split]] = 1
+    _wait(steps, done)
+
+
+def _share(client: Any, value: Any) -> Any:
+    """Sends a value once. Unlike scattered data, it survives the loss of the worker that holds it."""
+    return client.submit(lambda: value, pure=False)
+
+
+def _wait(sizes: Mapping[Any, int], done: Callable[[int], Any]) -> None:
+    for future in distributed.as_completed(sizes, loop=next(iter(sizes)).client.loop):
+        if future.status != "finished":
+            future.result()
+        done(sizes[future])
+
+
+def _assemble(plan: tasks.Plan, done: Callable[[int], Any]) -> Path:
+    """Each Parquet result becomes a folder of the steps' files, which readers take as one table."""
+    draft = plan.work / "draft"
+    shutil.rmtree(draft, ignore_errors=True)
+    for name in (*writers.PARQUET, "unconfigured"):
+        (draft / f"{name}.parquet").mkdir(parents=True)
+    findings = [Findings() for _ in plan.splits]
+    with writers.open_files(draft, plan.config.timezone, {}, writers.CSV) as files:
+        for day in range(len(plan.days)):
+            _link(plan.grid_folder(day), "unconfigured", draft, f"{day:05}")
+            steps = [plan.step_folder(split, day) for split in range(len(plan.splits))]
+            for split, step in enumerate(steps):
+                findings[split].load(step / "findings")
+                for name in writers.PARQUET:
+                    _link(step, name, draft, f"{day:05}-{split:04}")
+            for name in writers.CSV:
+                rows = pa.concat_tables(pyarrow.parquet.read_table(step / f"{name}.parquet") for step in steps)
+                files[name].write(rows.sort_by([("timestamp", "ascending"), ("route", "ascending")]))
+            done(1)
+    folder.write_findings(draft, Findings.join(findings), plan.archive, plan.config)
+    return draft
+
+
+def _link(step: Path, name: str, draft: Path, part: str) -> None:
+    """The step keeps its file, in case the run is stopped before the results are in place."""
+    source, target = step / f"{name}.parquet", draft / f"{name}.parquet" / f"{part}.parquet"
+    try:
+        target.hardlink_to(source)
+    except OSError:
+        shutil.copyfile(source, target)
