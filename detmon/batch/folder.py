@@ -54,7 +54,7 @@ def write_findings(folder: Path, findings: Findings, archive: Archive, config: C
     for name, table in {
         "failures": tables.failures_table(failures),
         "health": days,
-        "reliability": days[:0],
+        "reliability": health.reliability(failures, days, network),
         "problems": tables.problems_table(problems),
         "coverage": findings.coverage.sort_by("corridor"),
         "set_aside": archive.losses.table(),

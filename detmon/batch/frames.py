@@ -21,7 +21,7 @@ Source = pd.DataFrame | str | PathLike[str]
 _CSV = CSV | {
     "failures": tables.FAILURES_SCHEMA,
     "health": health.DAY_SCHEMA,
-    "reliability": health.DAY_SCHEMA,
+    "reliability": health.RELIABILITY_SCHEMA,
     "problems": tables.PROBLEMS_SCHEMA,
     "set_aside": SET_ASIDE_SCHEMA,
 }

@@ -79,15 +79,27 @@ def grid_day(plan: Plan, day: int) -> None:
         return
     period, zone = plan.days[day], plan.config.timezone
     columns = [plan.columns(period.network, split) for split in range(len(plan.splits))]
-    tallies = []
+    tallies, previous = [], _poll_before(plan, day)
     with whole_or_not(plan.grid_folder(day)) as draft:
         with writers.open_files(draft, zone, {"unconfigured": writers.UNCONFIGURED_SCHEMA}, {}) as files:
             for block, unlisted in plan.archive.blocks(period):
                 files["unconfigured"].write(writers.unconfigured_table(unlisted))
-                tallies.append(tally(period.network, block))
+                tallies.append(tally(period.network, block, previous))
+                previous = block.values[:, -1]
                 for split, own in enumerate(columns):
                     _append(block, own, draft / f"{split}.polls")
         np.save(draft / "tally.npy", np.concatenate(tallies))
+
+
+def _poll_before(plan: Plan, day: int) -> np.ndarray | None:
+    """The last readings of the day before, in this day's columns."""
+    if not day:
+        return None
+    before = plan.days[day - 1]
+    ((block, _),) = plan.archive.blocks(before._replace(start=before.end - plan.poll))
+    was = {(lane.key, lane.detector): column for column, lane in enumerate(before.network.lanes)}
+    columns = np.array([was.get((lane.key, lane.detector), -1) for lane in plan.days[day].network.lanes])
+    return np.where(columns >= 0, block.values[:, 0, columns], np.nan)
 
 
 def run_day(plan: Plan, split: int, day: int, *after: None) -> None:
