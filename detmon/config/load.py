@@ -68,9 +68,9 @@ class _Tidier:
         for spelled, value in given.items():
             key = _fold(spelled)
             if key not in fields:
-                self.errors.append(f"{_dotted((*at, spelled))}: is not a setting{_suggestion(key, model)}")
+                self.errors.append(f"{dotted((*at, spelled))}: is not a setting{_suggestion(key, model)}")
             elif key in tidy:
-                self.errors.append(f"{_dotted((*at, spelled))}: given twice")
+                self.errors.append(f"{dotted((*at, spelled))}: given twice")
             else:
                 tidy[key] = self._value(fields[key].annotation, value, (*at, key))
         for key, field in fields.items():
@@ -113,7 +113,7 @@ class _Tidier:
 
     def _path(self, text: str, at: Key) -> str:
         if any(character < " " for character in text):
-            self.errors.append(f"{_dotted(at)}: a backslash here was read as an escape; use single quotes, or /")
+            self.errors.append(f"{dotted(at)}: a backslash here was read as an escape; use single quotes, or /")
         return str(self._folder / os.path.expanduser(text))  # noqa: PTH111 (Path raises for an unknown user)
 
 
@@ -137,7 +137,7 @@ def _suggestion(key: str, model: type[BaseModel]) -> str:
     return f"; the settings here are {', '.join(model.model_fields)}"
 
 
-def _dotted(key: Key) -> str:
+def dotted(key: Key) -> str:
     return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key).lstrip(".")
 
 
@@ -151,7 +151,7 @@ def _describe(errors: list[ErrorDetails], tidy: dict[str, Any]) -> list[str]:
     by_key: dict[Key, list[str]] = {}
     for error in errors:
         by_key.setdefault(_key(error, tidy), []).append(_words(error))
-    return [f"{_dotted(key)}: {', or '.join(dict.fromkeys(words))}".lstrip(": ") for key, words in by_key.items()]
+    return [f"{dotted(key)}: {', or '.join(dict.fromkeys(words))}".lstrip(": ") for key, words in by_key.items()]
 
 
 def _key(error: ErrorDetails, given: Any) -> Key:

@@ -17,12 +17,16 @@ class _Source(Section):
     name: str = Field(default="", pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", max_length=64)
     """Names the source in logs and metrics; by default its type. A renamed source starts again from the beginning."""
     reading: ReadingSettings | None = None
-    """Takes the place of `[reading]` for this source."""
+    """Settings that differ from `[reading]` for this source, such as { speed_unit = "km/h" }."""
 
     @model_validator(mode="before")
     @classmethod
     def _named_after_type(cls, given: Any) -> Any:
         return {"name": cls.model_fields["type"].default, **given} if isinstance(given, dict) else given
+
+    def reading_over(self, general: ReadingSettings) -> ReadingSettings:
+        own = self.reading or ReadingSettings()
+        return general.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
 
 
 class FolderSettings(_Source):

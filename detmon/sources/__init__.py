@@ -16,7 +16,7 @@ __all__ = ["Cursor", "Delivery", "PushSource", "Source", "SourceError", "open_so
 
 def open_source(settings: SourceSettings, config: Config, spool: Path, inventory: Inventory) -> Source:
     """Touches neither disk nor network. `spool` is a folder of the source's own, made when it is needed."""
-    parser = Parser(config.model_copy(update={"reading": settings.reading or config.reading}), inventory)
+    parser = Parser(config.model_copy(update={"reading": settings.reading_over(config.reading)}), inventory)
     match settings.type:
         case "folder":
             return FolderSource(settings, parser)

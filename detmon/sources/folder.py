@@ -45,7 +45,7 @@ class FolderSource(Source):
         ledger, delivery = Ledger(self._settings.path, cursor), Delivery({})
         new = {name: stamp for name, stamp in ledger.update(listing).items() if self._wanted(name, listing)}
         unfinished = {name: entry for name, entry in ledger.entries.items() if self._unfinished(name, entry)}
-        unfinished |= {name: Entry(stamp, Place(Path(name).name)) for name, stamp in new.items()}
+        unfinished |= {name: Entry(stamp, Place(name)) for name, stamp in new.items()}
         self._note(unfinished)
         waiting = [name for name in new if self._may_be_rotating(name, listing)]
         self._read({name: entry for name, entry in unfinished.items() if name not in waiting}, ledger, delivery)
@@ -88,7 +88,6 @@ class FolderSource(Source):
         return max(time.time() - stamp.modified / 1e9, time.monotonic() - self._first_seen[name, stamp])
 
     def _read(self, files: dict[str, Entry], ledger: Ledger, delivery: Delivery) -> None:
-        size = max(LEAST_BYTES, POLL_BYTES // max(len(files), 8))
         look_first = len(files) > 1 and _is_backlog(files)
         queue = [(self._rank(name, entry), entry.stamp.modified, name) for name, entry in files.items()]
         heapq.heapify(queue)
@@ -100,7 +99,7 @@ class FolderSource(Source):
                 spent += self._look(name, entry)
                 goes_on = True
             else:
-                entry, cost, goes_on = self._step(name, entry, size, delivery)
+                entry, cost, goes_on = self._step(name, entry, _piece_size(entry, rank, queue), delivery)
                 files[name] = ledger.entries[name] = entry
                 spent += cost
             if goes_on:
@@ -162,6 +161,14 @@ class FolderSource(Source):
             cause = error.strerror if isinstance(error, OSError) else str(error).removeprefix(f"{entry.place.name}: ")
             delivery.set_aside.append(f"{self._settings.path / name}: {cause}")
         return replace(entry, bad=True)
+
+
+def _piece_size(entry: Entry, rank: float, queue: list[tuple[float, int, str]]) -> int:
+    """Files that cover the same hours share a poll. Others get large pieces, which show whether they are in order."""
+    if entry.stamp.size <= LEAST_BYTES:
+        return LEAST_BYTES
+    abreast = sum(other <= rank + 3600 for other, _, _ in queue) + 1
+    return max(LEAST_BYTES, POLL_BYTES // max(abreast, 8))
 
 
 def _is_backlog(files: dict[str, Entry]) -> bool:

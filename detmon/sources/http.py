@@ -22,7 +22,7 @@ class HttpSource(SpooledSource):
         super().__init__(settings.name, parser, folder)
         self._settings = settings
         self._pace = Pace(settings.every_seconds)
-        self._conditions: dict[str, bytes] = {}
+        self._conditions: dict[str, str] = {}
         self._client: httpx.Client | None = None
 
     def poll(self, cursor: Cursor) -> Delivery:
@@ -48,9 +48,9 @@ class HttpSource(SpooledSource):
     def _fetch(self) -> None:
         settings = self._settings
         deadline = time.monotonic() + settings.timeout_seconds
-        headers = {name: value.reveal().encode() for name, value in settings.headers.items()} | self._conditions
+        headers = {name: value.reveal() for name, value in settings.headers.items()} | self._conditions
         if settings.token:
-            headers["Authorization"] = f"Bearer {settings.token.reveal()}".encode()
+            headers["Authorization"] = f"Bearer {settings.token.reveal()}"
         login = (settings.username, settings.password.reveal()) if settings.username and settings.password else None
         with self._connect().stream("GET", settings.url.reveal(), headers=headers, auth=login) as reply:
             if reply.status_code == HTTPStatus.NOT_MODIFIED:
@@ -62,7 +62,9 @@ class HttpSource(SpooledSource):
         if body.strip():
             self._add(body)
         self._conditions = {
-            ask: reply.headers[got].encode() for got, ask in _CONDITIONS.items() if got in reply.headers
+            ask: reply.headers[got]
+            for got, ask in _CONDITIONS.items()
+            if reply.headers.get(got, "").isascii() and got in reply.headers
         }
 
     def _connect(self) -> httpx.Client:

@@ -29,6 +29,10 @@ class Stamp(NamedTuple):
     def of(status: os.stat_result) -> "Stamp":
         return Stamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
+    def may_follow(self, earlier: "Stamp") -> bool:
+        """Whether the file was left alone or appended to. If not, it is a new one that was given the same inode."""
+        return self.modified == earlier.modified or self.size > earlier.size
+
 
 @dataclass(frozen=True, slots=True)
 class Entry:
@@ -104,20 +108,16 @@ class Ledger:
             for clue in (entry.stamp.inode, _stem(entry.place.name)):
                 clues.setdefault(clue, []).append(name)
         for name, stamp in new.items() if clues else ():
-            for former in (former for clue in beginnings(name.rpartition("/")[2]) for former in clues.get(clue, ())):
-                if self._adopt(name, stamp, former):
+            by_name = [former for clue in beginnings(name.rpartition("/")[2]) for former in clues.get(clue, ())]
+            for former in (*by_name, *clues.get(stamp.inode, ())):
+                if former not in self._departed:
+                    continue
+                entry = self._departed[former]
+                kin = former in by_name or stamp.may_follow(entry.stamp)
+                if kin and self._holds(name, entry, if_unreadable=False):
+                    self.entries[name] = replace(entry, stamp=stamp, place=replace(entry.place, done=False))
+                    del self._departed[former]
                     break
-            else:
-                same_file = (n for n in clues.get(stamp.inode, ()) if n in self._departed)
-                for former in [n for n in same_file if self._departed[n].stamp.modified == stamp.modified]:
-                    self._adopt(name, stamp, former)
-
-    def _adopt(self, name: str, stamp: Stamp, former: str) -> bool:
-        entry = self._departed.get(former)
-        if entry is None or not self._holds(name, entry, if_unreadable=False):
-            return False
-        self.entries[name] = replace(self._departed.pop(former), stamp=stamp, place=replace(entry.place, done=False))
-        return True
 
     def _holds(self, name: str, entry: Entry, if_unreadable: bool) -> bool:
         try:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from detmon.errors import InputError
 from detmon.feeds import Readings, header_length, is_line_based
 from detmon.sources.base import READING_BYTES, Parser
+from detmon.text import wide_encoding
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh": bz2.open}
 _HEAD = 64 << 10
@@ -95,7 +96,7 @@ def _batches(path: Path, place: Place, parser: Parser) -> Pieces:
 class _Lines:
     def __init__(self, stream: Any, head: bytes, place: Place, parser: Parser) -> None:
         self._stream, self._head, self._parser = stream, head, parser
-        self._breaks = _line_breaks(head)
+        self._breaks = [mark.encode(wide_encoding(head) or "ascii") for mark in "\n\r"]
         self._tail = _tail(stream, place.offset) if place.lines else b""
         if _digest(head, self._tail, place.offset) != place.digest:
             place, self._tail = Place(place.name, lines=True), b""
@@ -125,6 +126,8 @@ class _Lines:
     def _header(self) -> bytes:
         try:
             length = header_length(self._head, self._parser.config)
+            if length is None and header_length(self._head + self._breaks[0], self._parser.config) == 0:
+                return b""
             if length is None:  # the reader can say best what is missing
                 list(self._parser.fork().read(self._head, self._place.name))
         except InputError as error:
@@ -153,10 +156,9 @@ class _Lines:
 
     def _looks_whole(self, line: bytes) -> bool:
         """Whether this is likely a last line without its break, rather than one that the writer is still on."""
-        before = self._tail.rstrip(b"\0\r\n").splitlines()[-1:]
-        same_cells = all(line.count(mark) == row.count(mark) for row in before for mark in b";\t|") and all(
-            line.count(b",") >= row.count(b",") or b";" in row for row in before
-        )
+        before = b"".join(self._tail.rstrip(b"\0\r\n").splitlines()[-1:])
+        delimiter = next((mark for mark in b"\t;|" if mark in before), ord(","))
+        same_cells = line.count(delimiter) >= before.count(delimiter)
         return same_cells and not self._place.grown and (self._place.offset + len(line)) % _WRITE_BUFFER != 0
 
     def _take(self, header: bytes, text: bytes, unended: int) -> Piece:
@@ -169,14 +171,6 @@ class _Lines:
         self._place = replace(
             self._place, offset=offset, unended=unended, digest=_digest(self._head, self._tail, offset)
         )
-
-
-def _line_breaks(head: bytes) -> tuple[bytes, bytes]:
-    if head.startswith(b"\xff\xfe") or head[1:2] == b"\0":
-        return b"\n\0", b"\r\0"
-    if head.startswith((b"\xfe\xff", b"\0")):
-        return b"\0\n", b"\0\r"
-    return b"\n", b"\r"
 
 
 def _open(path: Path) -> AbstractContextManager[Any]:

@@ -87,7 +87,7 @@ class SpooledSource(Source):
         except InputError as error:
             batches, kept = [], self._folder / "set-aside"
             kept.write_bytes(document)
-            delivery.set_aside.append(f"{error} (the latest such document is kept as {kept})")
+            delivery.set_aside.append(f"{error} (kept as {kept})")
         delivery.batches += batches
         return max(len(document), READING_BYTES * sum(map(len, batches)), LEAST_BYTES)
 

@@ -1,0 +1,153 @@
+"""Finds what would stop or hamper the daemon, without starting it and without changing anything."""
+
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from detmon import feeds
+from detmon.checks import load_rules
+from detmon.config import Config
+from detmon.config.load import dotted, examine_config
+from detmon.config.secrets import Secret
+from detmon.config.sources import SourceSettings
+from detmon.errors import InputError
+from detmon.localtime import iso
+from detmon.sources.trial import Sample, sample
+from detmon.travel import route_problems
+
+_EXAMPLES = 5  # of each kind of warning, since a state's inventory can have thousands
+
+
+@dataclass(slots=True)
+class Findings:
+    facts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+
+def check(path: Path) -> Findings:
+    config, errors = examine_config(path)
+    found = Findings(errors=errors)
+    if not errors and not config.sources:
+        found.errors.append(f"{path}: sources: there are none, so the daemon would have no readings")
+    unusable = dict(_unusable(config, ()))
+    found.errors += [f"{path}: {dotted(key)}: {cause}" for key, cause in unusable.items()]
+    try:
+        found.facts.append(f"rules: {config.rules}, {len(load_rules(config.rules).rules)} rules")
+    except InputError as error:
+        found.errors.append(str(error))
+    inventory = _check_inventory(config, found)
+    found.errors += [f"{path}: {error}" for error in _misfits(config, inventory)]
+    for number, source in enumerate(config.sources):
+        if source.type != "push" and not any(key[:2] == ("sources", number) for key in unusable):
+            _check_source(source, config, inventory, found)
+    if config.server.host not in ("127.0.0.1", "::1", "localhost") and not config.server.read_token:
+        found.warnings.append("server: anyone who can reach the port can read the data; set server.read_token")
+    return found
+
+
+def _unusable(value: Any, at: tuple[str | int, ...]) -> Iterator[tuple[tuple[str | int, ...], str]]:
+    """Secrets that cannot be read, and files and folders that cannot be used."""
+    if isinstance(value, Secret):
+        try:
+            value.reveal()
+        except InputError as error:
+            yield at, str(error)
+    elif isinstance(value, Path) and at == ("store", "directory"):
+        nearest = next(folder for folder in (value, *value.parents) if os.path.exists(folder))  # noqa: PTH110
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+            yield at, f"this user cannot write in {nearest}"
+    elif isinstance(value, Path) and at[0] != "inventory" and not os.access(value, os.R_OK):
+        yield at, f"{value} does not exist, or this user cannot read it"
+    elif isinstance(value, BaseModel | dict | tuple):
+        for key, inner in enumerate(value) if isinstance(value, tuple) else dict(value).items():
+            yield from _unusable(inner, (*at, key))
+
+
+def _check_inventory(config: Config, found: Findings) -> feeds.Inventory:
+    try:
+        inventory = feeds.read_inventory(config.inventory, config)
+    except InputError as error:
+        found.errors.append(str(error))
+        return feeds.Inventory()
+    if not config.inventory:
+        found.warnings.append("inventory: there is none, so no station has neighbours and there are no travel times")
+        return inventory
+    network = inventory.at(int(time.time()))
+    counts = (_count(network.stations, "station"), _count(network.lanes, "lane"), _count(network.corridors, "corridor"))
+    found.facts.append(f"inventory: {', '.join(counts)}")
+    by_kind: dict[str, list[str]] = {}
+    for problem in inventory.problems:
+        by_kind.setdefault(problem.kind, []).append(f"inventory: {problem.detail}")
+    for details in by_kind.values():
+        found.warnings += _few(details)
+    return inventory
+
+
+def _misfits(config: Config, inventory: feeds.Inventory) -> Iterator[str]:
+    """Settings that name stations or corridors which the inventory does not have."""
+    network = inventory.at(int(time.time()))
+    if not network.stations:
+        return
+    yield from (f"travel.routes: {problem.detail}" for problem in route_problems(network, config.travel))
+    known = {station.corridor for station in network.stations}
+    named = {"daemon.corridors": config.daemon.corridors}
+    for number, group in enumerate(config.mail.recipients if config.mail else (), 1):
+        named[f"mail.recipients[{number}].corridors"] = group.corridors
+    for key, corridors in named.items():
+        for corridor in (corridor for corridor in corridors if corridor not in known):
+            near = "".join(f"; did you mean {name!r}?" for name in get_close_matches(corridor, known, n=1))
+            yield f"{key}: the inventory has no corridor {corridor!r}{near}"
+
+
+def _check_source(source: SourceSettings, config: Config, inventory: feeds.Inventory, found: Findings) -> None:
+    tried, label = sample(source, config, inventory), f"source {source.name}"
+    (found.warnings if tried.readings else found.errors).extend(_few([f"{label}: {x}" for x in tried.failures]))
+    bad_rows = [f"{label}: {x.file}: {_count(range(x.count), 'row')} set aside: {x.reason}" for x in tried.bad_rows]
+    (found.warnings if tried.readings else found.errors).extend(_few(bad_rows))
+    if tried.readings:
+        found.facts.append(f"{label}: {_describe(tried, config)}")
+        _check_fit(tried, label, config, inventory, found)
+    elif not tried.failures and not bad_rows:
+        found.warnings.append(f"{label}: it has no readings yet")
+
+
+def _describe(tried: Sample, config: Config) -> str:
+    grid, lanes = tried.census.grid(), _count(tried.census.reporting, "lane")
+    readings = f"{'the first ' if tried.partial else ''}{tried.readings:,} readings"
+    return f"{readings} of {lanes}{f' every {grid.poll} s' if grid else ''}, from {iso(tried.first, config.timezone)}"
+
+
+def _check_fit(tried: Sample, label: str, config: Config, inventory: feeds.Inventory, found: Findings) -> None:
+    keys = tried.census.reporting
+    columns = inventory.with_data(keys).columns(keys, tried.first)
+    unlisted = [str(key) for key, column in zip(keys, columns, strict=True) if column < 0]
+    examples = ", ".join(unlisted[:_EXAMPLES])
+    if unlisted and len(unlisted) == len(keys):
+        found.errors.append(f"{label}: the inventory lists none of its lanes, such as {examples}")
+    elif unlisted:
+        found.warnings.append(
+            f"{label}: the inventory does not list {len(unlisted):,} of its lanes, such as {examples}"
+        )
+    if (grid := tried.census.grid()) and not config.daemon.replay:
+        age = config.daemon.wait_seconds + max(grid.poll, 60) + config.daemon.cycle_seconds
+        if age > config.travel.stale_after(grid.poll):
+            found.warnings.append(
+                f"{label}: travel times can be {age:g} s old when they are issued, and would be withheld as stale; "
+                "lower daemon.wait_seconds or raise travel.stale_seconds"
+            )
+
+
+def _few(messages: list[str]) -> list[str]:
+    rest = len(messages) - _EXAMPLES
+    return [*messages[: _EXAMPLES - 1], f"{messages[_EXAMPLES - 1]} (and {rest:,} more)"] if rest > 0 else messages
+
+
+def _count(things: Any, noun: str) -> str:
+    return f"{len(things):,} {noun}{'' if len(things) == 1 else 's'}"

@@ -1,0 +1,50 @@
+"""Tries a source once, leaving nothing behind, to show what the daemon would get from it."""
+
+import tempfile
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from detmon.config import Config
+from detmon.config.sources import SourceSettings
+from detmon.feeds import Census, Inventory, SetAside
+from detmon.sources import Delivery, SourceError, open_source
+
+_MOST_POLLS = 10  # a folder's first polls may only find out the order of its files
+
+
+@dataclass(slots=True)
+class Sample:
+    census: Census
+    readings: int = 0
+    first: int = 0  # the earliest stamp
+    partial: bool = False  # the source holds more
+    failures: list[str] = field(default_factory=list)  # of the source or of whole files
+    bad_rows: list[SetAside] = field(default_factory=list)
+
+
+def sample(settings: SourceSettings, config: Config, inventory: Inventory) -> Sample:
+    found = Sample(Census(settings.reading_over(config.reading).poll))
+    if settings.type == "folder":
+        settings = settings.model_copy(update={"settle_seconds": 0})  # there is no later poll to wait for
+    delivery = Delivery({}, more=True)
+    with (
+        tempfile.TemporaryDirectory() as spool,
+        closing(open_source(settings, config, Path(spool), inventory)) as source,
+    ):
+        for _ in range(_MOST_POLLS):
+            try:
+                delivery = source.poll(delivery.cursor)
+            except SourceError as error:
+                found.failures.append(str(error))
+                break
+            found.failures += [message.partition(f" (kept as {spool}")[0] for message in delivery.set_aside]
+            found.bad_rows += [rows for batch in delivery.batches for rows in batch.set_aside]
+            if delivery.batches or not delivery.more:
+                break
+    for batch in filter(len, delivery.batches):
+        found.census.add(batch)
+        found.first = min(found.first or 2**62, int(batch.time.min()))
+        found.readings += len(batch)
+    found.partial = delivery.more
+    return found
