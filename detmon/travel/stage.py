@@ -1,4 +1,4 @@
-"""The engine's last stage."""
+"""The engine's last stage: from cleaned lanes to station values and a judged time for each route and minute."""
 
 from collections.abc import Mapping
 
@@ -9,45 +9,96 @@ from detmon.config import Config
 from detmon.inventory import Network
 from detmon.model import Block, Checked, Filled, StationValues
 from detmon.state import State
+from detmon.travel.conditions import Conditions, Observer
+from detmon.travel.counts import Counter
+from detmon.travel.coverage import Coverage
+from detmon.travel.florida import Florida
+from detmon.travel.forecast import Forecaster
+from detmon.travel.layout import AXIS, Layout, Paths
 from detmon.travel.posting import sign_message
+from detmon.travel.queues import TRENDS, QueueFinder
+from detmon.travel.reasons import explain, gather
 from detmon.travel.routes import list_routes
-from detmon.travel.schema import COVERAGE_SCHEMA, SCHEMA
+from detmon.travel.schema import SCHEMA, VERDICTS, WITHHOLD
+from detmon.travel.smoothing import minutes_in
+from detmon.travel.stations import Stations
+from detmon.travel.trust import assess, find_gaps
 
 
 class Travel:
     def __init__(self, network: Network, poll: int, config: Config, state: State) -> None:
-        self.network, self.settings = network, config.travel
-        self.routes = list_routes(network, config.travel)
-        self.last = state.array("travel.last", (2, "station"), np.float32, np.nan)
+        self._settings = settings = config.travel
+        self._stale_after = settings.stale_after(poll)
+        self._stations = Stations(network)
+        self._layout = layout = Layout(network, self._stations.lanes)
+        self._paths = paths = Paths(layout, list_routes(network, settings))
+        state.axis(AXIS, layout.ids)
+        self._observer = Observer(layout, poll, settings, state)
+        self._counter = Counter(layout, state)
+        self._queues = QueueFinder(layout, state)
+        self._forecaster = Forecaster(layout, paths, state)
+        self._florida = (
+            None if settings.estimator == "predictive" else Florida(settings.estimator, layout, paths, state)
+        )
+        self._coverage = Coverage(network, self._stations, layout, state)
+        self._route_ids = pa.array([route.id for route in paths.routes], pa.string())
+        self._station_ids = pa.array(["", *layout.ids])
 
     def process(self, block: Block, checked: Checked, filled: Filled) -> tuple[StationValues, pa.Table]:
-        net = self.network
-        known = np.isfinite(filled.values)
-        weight = np.where(known[2], np.where(known[0], filled.values[0], 1), 0)
+        """The block's station values, and the estimates issued in (start, end] by time and route."""
+        stations, sums = self._stations.process(checked, filled)
+        issued, ended = minutes_in(block)
+        # NaN stands for "unknown" throughout, and comes of dividing nothing by nothing.
         with np.errstate(invalid="ignore", divide="ignore"):
-            values = net.station_sum(np.nan_to_num(filled.values)) / net.station_sum(known.astype(np.float32))
-            values[0] *= net.lane_count
-            values[2] = net.station_sum(np.nan_to_num(filled.values[2]) * weight) / net.station_sum(weight)
-        observed = (net.station_sum((checked.status < 2).astype(np.float32)) / net.lane_count).astype(np.float32)
-        series = np.concatenate([self.last[:, None], np.stack([values[2], observed])], axis=1)
-        self.last[:] = series[:, -1]
-        issued = np.arange(block.start // 60 * 60 + 60, block.end + 1, 60)
-        speed, seen = np.nan_to_num(series[:, (issued - block.start) // block.poll])
-        pace = 60 / np.where(speed > 0, speed, 60)
-        rows = []
-        for route in self.routes:
-            at = [net.station_index[s] for s in route.stations]
-            minutes = ((pace[:, at][:, 1:] + pace[:, at][:, :-1]) / 2 * np.diff(net.miles[at])).sum(1)
-            for t, m, o in zip(issued.tolist(), minutes.tolist(), seen[:, at].mean(1).tolist(), strict=True):
-                verdict = "post" if o > 0.8 else "caution" if o > 0.5 else "withhold"
-                message = "" if verdict == "withhold" else sign_message(m, self.settings)
-                row = (t, route.id, m, m * 0.9, m * 1.1, message, verdict, f"{o:.0%} of lanes report", route.miles, o)
-                rows.append(dict(zip(SCHEMA.names, (*row, 0.0, "", "", ""), strict=True)))
-        rows.sort(key=lambda row: row["timestamp"])
-        return StationValues(values, observed), pa.Table.from_pylist(rows, SCHEMA)
+            now = self._observer.process(block, sums, checked.misplaced, ended)
+            if not len(issued):
+                return stations, SCHEMA.empty_table()
+            self._coverage.learn(now)
+            return stations, self._estimate(issued, now)
 
     def priorities(self, failures: Mapping[str, np.ndarray]) -> dict[str, float]:
-        return {}
+        return self._coverage.priorities(failures)
 
     def coverage(self) -> pa.Table:
-        return COVERAGE_SCHEMA.empty_table()
+        return self._coverage.table()
+
+    def _estimate(self, issued: np.ndarray, now: Conditions) -> pa.Table:
+        layout, paths = self._layout, self._paths
+        balance, queues = self._counter.process(now), self._queues.process(now)
+        forecast = self._forecaster.process(now, balance)
+        minutes = (self._florida.process(now, queues) if self._florida else forecast.minutes) + paths.extra
+        if self._settings.cap_at_speed_limit:
+            legal = paths.total(layout.length * layout.across(np.fmax(60 / layout.limit, 0)))
+            minutes = np.maximum(minutes, legal + paths.extra)
+        gaps = find_gaps(layout, now, balance)
+        tolerance = self._settings.tolerance_percent / 100
+        trust = assess(layout, paths, now, balance, gaps, forecast, minutes, tolerance, self._stale_after)
+        facts = gather(layout, paths, now, balance, queues, gaps, trust)
+        minutes = np.maximum(minutes.round(2), 0.01)
+        columns = {
+            "timestamp": np.repeat(issued, len(paths.routes)),
+            "route": self._route_ids.take(np.tile(np.arange(len(paths.routes)), len(issued))),
+            "minutes": _figures(minutes),
+            "low": _figures(trust.low),
+            "high": _figures(np.maximum(trust.high, minutes)),
+            "message": self._messages(np.where(trust.verdict == WITHHOLD, 0, minutes)),
+            "verdict": pa.array(VERDICTS).take(trust.verdict.ravel()),
+            "reason": explain(facts, layout, paths),
+            "free_minutes": _figures(paths.total(layout.length * layout.across(now.free_pace)) + paths.extra),
+            "observed": _figures(trust.observed),
+            "queue_miles": _figures(paths.total(layout.length * layout.across(queues.queued * 1.0))),
+            "queue_tail": self._station_ids.take(facts.queue_tail.ravel() + 1),
+            "queue_head": self._station_ids.take(facts.queue_head.ravel() + 1),
+            "queue_trend": pa.array(["", *TRENDS]).take(facts.queue_trend.ravel() + 1),
+        }
+        return pa.table(columns, schema=SCHEMA)
+
+    def _messages(self, minutes: np.ndarray) -> pa.Array:
+        """Empty for 0 minutes."""
+        distinct, at = np.unique(minutes.ravel(), return_inverse=True)
+        return pa.array([sign_message(m, self._settings) if m else "" for m in distinct.tolist()], pa.string()).take(at)
+
+
+def _figures(values: np.ndarray) -> pa.Array:
+    values = values.round(2).ravel()
+    return pa.array(values, mask=np.isnan(values))

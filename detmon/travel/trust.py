@@ -1,0 +1,113 @@
+"""The range around each travel time, and the verdict on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from detmon.travel.conditions import BLIND_AFTER, Conditions
+from detmon.travel.counts import Balance
+from detmon.travel.forecast import Forecast
+from detmon.travel.layout import Layout, Paths, pick
+from detmon.travel.schema import CAUTION, POST, WITHHOLD
+
+LONGEST_GAP = 1.8  # miles between working stations that IRIS accepts; here, unless counts vouch for the gap
+_SEEN = 0.6  # miles between stations in which a queue soon reaches a detector
+_HIDDEN = 1.2  # minutes that each further mile may hide
+_BUSY = 15.0  # vehicles a minute per lane; fewer than this clear a small pile-up at once
+_SCATTER = 0.05  # of the time, in free flow
+_QUEUE_SCATTER = 0.27  # of the delay, in a steady queue
+
+
+@dataclass(frozen=True, slots=True)
+class Gaps:
+    """Per link as (M, N), the stretch between the working stations on either side of it."""
+
+    first: np.ndarray  # those stations; -1 where the corridor has none that way
+    last: np.ndarray
+    miles: np.ndarray
+    blind: np.ndarray  # bool: a station in it does not work
+    vouched: np.ndarray  # bool: counts in and out of it agree
+
+
+@dataclass(frozen=True, slots=True)
+class Trust:
+    """Each is (M, routes)."""
+
+    low: np.ndarray
+    high: np.ndarray
+    verdict: np.ndarray  # a position in VERDICTS
+    observed: np.ndarray
+    silence: np.ndarray  # seconds since any of its stations reported
+    weakest: np.ndarray  # the link that adds most doubt
+
+
+def find_gaps(layout: Layout, now: Conditions, balance: Balance) -> Gaps:
+    working = ~now.blind
+    first, last = layout.before(working), layout.after(working)[:, layout.down]
+    start, end = np.where(first < 0, 0, layout.miles[first]), layout.miles[np.where(last < 0, layout.last, last)]
+    blind = (first != layout.index) | (last != layout.down)
+    return Gaps(first, last, end - start, blind, (balance.margin > 0) & (balance.unseen == 0))
+
+
+def assess(
+    layout: Layout,
+    paths: Paths,
+    now: Conditions,
+    balance: Balance,
+    gaps: Gaps,
+    forecast: Forecast,
+    minutes: np.ndarray,
+    tolerance: float,
+    stale_after: int,
+) -> Trust:
+    """The range is the forecast's, widened where another estimator's `minutes` lie outside it."""
+    # An open end has a detector on one side only, so it counts three times over, as in IRIS.
+    reach = np.where((gaps.first < 0) | (gaps.last < 0), 3 * gaps.miles, gaps.miles)
+    hidden, filled = _hidden(layout, now, balance, gaps, reach), _fill_error(layout, now, gaps)
+    above, either = paths.most(hidden), paths.total(filled)
+    low, high = _range(forecast, above, either)
+    low, high = np.minimum(low + paths.extra, minutes), np.maximum(high + paths.extra, minutes)
+
+    observed = paths.total(layout.length * layout.across(now.sighted * ~now.blind)) / paths.miles
+    silence = -paths.most(-np.minimum(now.silence, now.silence[:, layout.down]))
+    piled = balance.unseen * balance.share / np.fmax(pick(now.flow, balance.last), 1)
+    doubtful = (balance.unseen > 0) | now.contradicted | now.contradicted[:, layout.down]
+    doubtful |= gaps.blind & ~gaps.vouched & (reach > LONGEST_GAP)
+    caution = (minutes > (1 + tolerance) * low) | (minutes < (1 - tolerance) * high) | paths.most(doubtful)
+    caution |= silence > BLIND_AFTER
+    withhold = np.isnan(minutes) | (silence > stale_after) | (above + either > 3 * tolerance * minutes)
+    withhold |= paths.total(piled * gaps.blind) > tolerance * minutes
+    verdict = np.where(withhold, WITHHOLD, np.where(caution, CAUTION, POST))
+    delays = layout.length * layout.across(np.fmax(now.pace - now.free_pace, 0))
+    weakest = paths.worst(np.fmax(hidden + filled + _QUEUE_SCATTER * delays, 0))
+    return Trust(low, high, verdict, observed, silence, weakest)
+
+
+def _hidden(layout: Layout, now: Conditions, balance: Balance, gaps: Gaps, reach: np.ndarray) -> np.ndarray:
+    """Minutes of delay that the link's gap could hold without anything showing."""
+    unchecked = _HIDDEN * np.clip(reach - _SEEN, 0, gaps.miles)
+    unnoticed = balance.margin / 2 / np.fmax(now.flow, _BUSY * layout.lanes)
+    return np.where(gaps.vouched, np.minimum(unchecked, unnoticed), unchecked)
+
+
+def _fill_error(layout: Layout, now: Conditions, gaps: Gaps) -> np.ndarray:
+    """Minutes by which the link's time may be off because its speeds were filled in or estimated."""
+    excess = np.fmax(now.pace - now.free_pace, 0)
+    # A queue that enters a blind stretch may end anywhere inside it.
+    at_ends = np.maximum(pick(excess, gaps.first) * (gaps.first >= 0), pick(excess, gaps.last) * (gaps.last >= 0))
+    unplaced = gaps.blind * np.maximum(at_ends, layout.across(excess)) / 2
+    return layout.length * (layout.across(now.pace * np.minimum(now.error, 1)) * 0.7 + unplaced)
+
+
+def _range(forecast: Forecast, above: np.ndarray, either: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    minutes, delay = forecast.minutes, forecast.delay
+    common = (_SCATTER * minutes) ** 2 + either**2
+    change = np.abs(forecast.if_blocked - forecast.if_unchanged)
+    uncleared = forecast.if_blocked - delay
+    down = _QUEUE_SCATTER * delay + np.minimum(A * uncleared + B * change, 0.5 * delay)
+    up = _QUEUE_SCATTER * delay + np.minimum(C * uncleared + D * change, E * minutes)
+    low = np.maximum(minutes - np.sqrt(common + down**2), 0.8 * (minutes - delay))
+    return low, minutes + np.sqrt(common + up**2 + above**2)
+
+
+A, B, C, D, E = 0.7, 0.7, 0.3, 0.7, 0.4
