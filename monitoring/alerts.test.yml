@@ -50,7 +50,7 @@ tests:
       - {series: 'detmon_trouble{condition="inventory"}', values: 0 1x10 0x10}
       - {series: 'detmon_trouble{condition="disk"}', values: 0 1x20}
       - {series: 'detmon_trouble{condition="database"}', values: 0x21}
-      - {series: 'detmon_trouble{condition="backlog"}', values: 0 1x20}
+      - {series: 'detmon_trouble{condition="checkpoint"}', values: 0x5 1x4 0x10}
     alert_rule_test:
       - eval_time: 3m
         alertname: DetmonInventoryBroken
@@ -67,8 +67,8 @@ tests:
       - eval_time: 10m
         alertname: DetmonTrouble
         exp_alerts:
-          - exp_labels: {severity: warning, condition: backlog}
-            exp_annotations: {summary: detmon reports trouble with backlog. /readyz says what.}
+          - exp_labels: {severity: warning, condition: checkpoint}
+            exp_annotations: {summary: detmon reports trouble with checkpoint. /readyz says what.}
 
   - name: mail that keeps failing alerts until a retry gets through
     interval: 1m

@@ -38,9 +38,10 @@ groups:
         annotations:
           summary: The inventory did not reload, so the last good one stays in use. Run detmon check.
 
+      # A damaged checkpoint or a jump of the clock is shown for only five minutes, so this must be quicker.
       - alert: DetmonTrouble
         expr: detmon_trouble{condition!~"disk|database|inventory"} == 1
-        for: 5m
+        for: 2m
         labels: {severity: warning}
         annotations:
           summary: detmon reports trouble with {{ $labels.condition }}. /readyz says what.

@@ -5,6 +5,7 @@ from datetime import date, timedelta
 from typing import Annotated
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from fastapi import APIRouter, Query, Response
 
 from detmon import health, tables
@@ -63,10 +64,9 @@ def reliability(
     """Per lane: availability, completeness, validity, time between failures and to repair. By default over 30 days."""
     first, last = _days(live, first, last, 30, station)
     start, end = day_span(first, live.config.timezone)[0], day_span(last, live.config.timezone)[1]
-    table = health.reliability(
-        live.records.failures(start, end), live.records.health(first, last, station), latest(live).network
-    )
-    return table_reply(live, table, form)
+    days = live.records.health(first, last, station)
+    table = health.reliability(live.records.failures(start, end), days, latest(live).network)
+    return table_reply(live, table if station is None else table.filter(pc.equal(table["station"], station)), form)
 
 
 def _in_repair_order(found: Sequence[Failure], priorities: dict[str, float]) -> pa.Table:

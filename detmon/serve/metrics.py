@@ -13,7 +13,7 @@ from detmon.live import Live, Vitals
 from detmon.serve.road_metrics import road_metrics
 
 # Counters start at 0, or Prometheus could not see their first increase.
-_TROUBLES = ("disk", "database", "checkpoint", "clock", "backlog", "inventory", "source")
+_TROUBLES = ("disk", "database", "checkpoint", "clock", "backlog", "inventory", "config", "source")
 _PARTS = ("cycle", "source", "store", "mail", "reload")
 
 

@@ -17,7 +17,6 @@ from detmon.serve.replies import MOMENT, TABLE, Format, table_reply
 
 router = APIRouter(tags=["travel times"])
 Verdict = Literal["post", "caution", "withhold"]
-_LOOK_BACK = 3600  # seconds beyond the stale limit in which an old estimate is still shown, as withheld
 
 
 class Posted(BaseModel):
@@ -84,11 +83,8 @@ def _past_estimates(live: Live, route: str, at: str) -> list[dict[str, Any]]:
     moment, settings = parse_moment(at, live.config.timezone), live.config.travel
     if moment > live.now() + 60:  # a minute's grace for the caller's clock
         raise InputError(f"{at} is in the future; it is now {iso(live.now(), live.config.timezone)}")
-    if live.records.span() is None:
-        return []
-    poll = live.records.poll
-    issued = live.records.travel_times(moment - settings.stale_after(poll) - _LOOK_BACK, moment + 1, route)
-    return [travel.estimate_at(row, moment, poll, settings) for row in issued[-1:].to_pylist()]
+    still_fresh = moment - settings.stale_after(live.records.poll)
+    return live.records.travel_times(still_fresh, moment + 1, route).to_pylist()
 
 
 def _no_estimate(live: Live, route: str) -> dict[str, Any]:

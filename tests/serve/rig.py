@@ -1,4 +1,4 @@
-"""A real daemon and server on a small simulated road, with a clock that the test moves."""
+"""A real daemon and server on a small simulated road, replaying it or with a clock that the test moves."""
 
 import subprocess
 import sys
@@ -31,8 +31,11 @@ OPERATOR, READER, SENDER = "operator-token-1", "reader-token-2", "sender-token-3
 CONFIG = """
 timezone = "America/Chicago"
 inventory = ["stations.csv"]
+[reading]
+poll = 30
 [daemon]
 wait_seconds = 5
+replay = {replay}
 [[sources]]
 {source}
 [server]
@@ -44,24 +47,26 @@ PUSH = f'type = "push"\nname = "radars"\ntoken = "{SENDER}"'
 
 
 class Rig:
-    def __init__(self, folder, server=f'token = "{OPERATOR}"', source=FOLDER):
+    def __init__(self, folder, server=f'token = "{OPERATOR}"', source=FOLDER, replay=True):
+        self.replay = replay
         self.folder, self.config_file = folder, folder / "detmon.toml"
         self.sent = self.time = ROAD.at(FIRST_HOUR)
         (folder / "in").mkdir()
         self.write_inventory()
-        self.config_file.write_text(CONFIG.format(source=source, server=server))
+        self.config_file.write_text(CONFIG.format(source=source, server=server, replay=str(replay).lower()))
 
     def __enter__(self):
-        self.daemon = Daemon(load_config(self.config_file), clock=lambda: self.time).__enter__()
+        clock = time.time if self.replay else lambda: self.time
+        self.daemon = Daemon(load_config(self.config_file), clock)
         self.server = Server(self.daemon)
         self.server.start()
         self.http = httpx.Client(base_url=self.server.url, timeout=60, trust_env=False, verify=False)
         return self
 
-    def __exit__(self, *error):
+    def __exit__(self, *_):
         self.http.close()
         self.server.stop()
-        self.daemon.__exit__(*error)
+        self.daemon.close()
 
     def write_inventory(self, corridors=(NORTH, ODD)):
         table = ROAD.inventory().set_column(1, "corridor", pa.array([NORTH] * 4 + [ODD] * 4))
@@ -69,11 +74,13 @@ class Rig:
 
     def run(self, minutes, silent=False):
         """Delivers so many more minutes of readings, and lets the daemon process them."""
-        end = self.sent + round(minutes * 60)
-        if not silent:
-            pyarrow.parquet.write_table(ROAD.readings(self.sent, end), self.folder / "in" / f"{self.sent}.parquet")
-        self.sent, self.time = end, end + 6
-        self.daemon.catch_up()
+        last = self.sent + round(minutes * 60)
+        while self.sent < last:
+            end = last if self.replay else min(last, self.sent + 90)  # a longer step would be a jump of the clock
+            if not silent:
+                pyarrow.parquet.write_table(ROAD.readings(self.sent, end), self.folder / "in" / f"{self.sent}.parquet")
+            self.sent, self.time = end, end + 6
+            self.daemon.catch_up()
         return self
 
     def get(self, path, **query):

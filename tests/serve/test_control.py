@@ -47,7 +47,7 @@ def test_commands_are_kept_with_their_notes_across_a_restart(tmp_path):
     with rig:
         first, second = rig.rows("commands")
         assert (first["action"], first["author"]) == ("relearn", getpass.getuser())
-        assert (first["given_at"], second["until"]) == ("2026-03-02T10:01:06-06:00", "2026-04-01T00:00:00-05:00")
+        assert (first["given_at"], second["until"]) == ("2026-03-02T10:01:00-06:00", "2026-04-01T00:00:00-05:00")
         shown = rig.cli("control", "history", "S04").output
     assert "mute S04 until 2026-04-01 00:00" in shown
     assert "crew 4, [ticket] 12" in shown
@@ -84,7 +84,7 @@ def test_the_command_line_says_where_the_token_goes(hour):
 
 @pytest.fixture
 def pushed(tmp_path):
-    return Rig(tmp_path, f'token = "{OPERATOR}"\nmax_push_megabytes = 0.1', PUSH)
+    return Rig(tmp_path, f'token = "{OPERATOR}"\nmax_push_megabytes = 0.1', PUSH, replay=False)
 
 
 def push(rig, body, token=SENDER, source="radars"):
@@ -103,6 +103,15 @@ def test_acknowledged_readings_outlast_a_stop_and_count_once_if_sent_twice(pushe
         sent = ROAD.readings(pushed.sent, pushed.sent + 60)
         rows = pushed.run(1, silent=True).rows("lanes", start="2026-03-02")
     assert [row["raw_volume"] for row in rows] == sent["volume"].to_pylist()
+
+
+def test_a_push_that_cannot_be_stored_is_not_acknowledged(pushed):
+    with pushed:
+        in_the_way = pushed.daemon.config.store.directory / "spool"
+        in_the_way.write_text("a file where a folder should be")
+        assert push(pushed, minute(pushed)).status_code == 503
+        in_the_way.unlink()
+        assert push(pushed, minute(pushed)).status_code == 204
 
 
 def test_a_push_is_refused_without_its_own_token_or_when_too_large_or_unreadable(pushed):

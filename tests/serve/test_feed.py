@@ -28,7 +28,7 @@ def test_a_cursor_skips_and_repeats_nothing_while_data_arrives_and_the_daemon_re
         with rig:
             for minutes in steps:
                 query["limit"] = dice.choice([3, 7, 16, 33])
-                seen += follow(rig.run(minutes, silent=not minutes), level, query)
+                seen += follow(rig.run(minutes), level, query)
             whole = rig.rows(level, start=DAY, **asked)
     assert len(seen) == count
     assert seen == whole
@@ -113,6 +113,5 @@ def test_a_cursor_is_refused_for_another_interval_length(hour):
 def test_a_cursor_from_before_the_record_starts_is_gone_rather_than_moved_on(hour, rig):
     rig.sent += 3600
     assert rig.get("lanes").status_code == 503
-    rig.time = rig.sent
     old = hour.json("lanes", start=DAY, limit=1)["cursor"]
     assert rig.run(1).get("lanes", cursor=old).status_code == 410

@@ -34,7 +34,7 @@ def test_route_and_feed_metrics_agree_with_the_api(hour):
     answer = hour.json(f"routes/{NORTH}")
     assert hour.metric("route_travel_seconds", route=NORTH) == [pytest.approx(answer["minutes"] * 60, abs=0.5)]
     assert hour.metric("route_verdict", route=NORTH, verdict=answer["verdict"]) == [1]
-    assert hour.metric("feed_age_seconds", source="folder") == [36]
+    assert hour.metric("feed_age_seconds", source="folder") == [30]
 
 
 @pytest.mark.parametrize(("by", "series"), [("corridor", 8), ("station", 32), ("lane", 16)])
@@ -50,14 +50,14 @@ def test_metrics_are_clean_at_every_level_of_detail(tmp_path, by, series):
 def test_a_broken_inventory_shows_and_a_retired_corridor_takes_its_series_with_it(rig):
     assert rig.run(20).http.get("/readyz").json() == {"ready": True, "reasons": {}}
     (rig.folder / "stations.csv").write_text("")
-    rig.daemon.reload()
+    rig.daemon.reloader.reload(rig.config_file)
     reply = rig.run(1).http.get("/readyz")
     assert reply.status_code == 503
     assert "stations.csv" in reply.json()["reasons"]["inventory"]
     assert rig.metric("trouble", condition="inventory") == [1]
     assert "Süd" in rig.http.get("/metrics").text
     rig.write_inventory([NORTH])
-    rig.daemon.reload()
+    rig.daemon.reloader.reload(rig.config_file)
     assert rig.run(1).metric("trouble", condition="inventory") == [0]
     assert "Süd" not in rig.http.get("/metrics").text
 

@@ -5,8 +5,9 @@ from urllib.parse import quote
 
 import pytest
 
+from detmon.daemon import core
 from detmon.errors import InputError
-from tests.serve.rig import NORTH, ODD, cli, detmon
+from tests.serve.rig import NORTH, ODD, Rig, cli, detmon
 
 
 def route(rig, name=NORTH, **query):
@@ -14,14 +15,15 @@ def route(rig, name=NORTH, **query):
 
 
 @pytest.fixture
-def posting(rig):
-    assert route(rig.run(5))["verdict"] == "post"
-    return rig
+def posting(tmp_path):
+    with Rig(tmp_path, replay=False) as rig:
+        assert route(rig.run(3))["verdict"] == "post"
+        yield rig
 
 
 def test_a_route_has_a_time_a_range_and_a_message(posting):
     answer = route(posting)
-    assert answer["timestamp"] == "2026-03-02T10:05:00-06:00"
+    assert answer["timestamp"] == "2026-03-02T10:03:00-06:00"
     assert 1 < answer["low"] <= answer["minutes"] <= answer["high"] < 2.5  # a mile and a half in free flow
     assert answer["message"] == "UNDER 5 MIN"
 
@@ -39,8 +41,8 @@ def test_a_route_id_does_not_run_in_a_spreadsheet(hour):
 
 def test_a_past_moment_gives_what_was_said_then(posting):
     then = route(posting)
-    posting.run(20, silent=True)
-    assert route(posting, at="2026-03-02T10:05:45") == then
+    posting.run(6, silent=True)
+    assert route(posting, at="2026-03-02T10:03:45") == then
     assert route(posting, at="2026-03-01T10:05")["verdict"] == "withhold"
     assert "future" in posting.get(f"routes/{NORTH}", at="2026-03-02T11:00").text
 
@@ -50,12 +52,20 @@ def test_a_stopped_feed_does_not_leave_post_standing(posting):
     assert (answer["verdict"], answer["message"]) == ("withhold", "")
 
 
-def test_a_daemon_that_stops_cycling_withholds_in_the_api_the_command_and_the_metrics(posting):
+@pytest.mark.parametrize("why", ["stale", "stalled"])
+def test_an_old_post_is_withheld_in_the_api_the_command_and_the_metrics(posting, monkeypatch, why):
     minutes = route(posting)["minutes"]
     assert posting.cli("trust", NORTH).exit_code == 0
-    posting.time += 200
+    if why == "stalled":
+        monkeypatch.setattr(core, "STALLED_SECONDS", 0)
+        assert posting.http.get("/healthz").status_code == 503
+    else:  # back after being down, and not yet caught up
+        posting.__exit__()
+        posting.time += 200
+        posting.__enter__()
     answer = route(posting, posted=minutes)
     assert (answer["verdict"], answer["posted"]["verdict"], answer["message"]) == ("withhold", "withhold", "")
+    assert why in answer["reason"]
     assert posting.cli("trust", NORTH).exit_code == 4
     assert {row["verdict"] for row in posting.rows("routes")} == {"withhold"}
     assert posting.metric("route_verdict", verdict="post") == [0, 0]
