@@ -1,4 +1,4 @@
-"""Speed from volume and occupancy, by an effective vehicle length learned per lane and hour of the day.
+"""Speed from volume and occupancy, by an effective vehicle length learned per lane and time of day.
 
 A lane that measures speed teaches its length directly. A single loop teaches it in free flow, where its speed can be
 assumed from the limit.
@@ -8,7 +8,8 @@ import numpy as np
 from numba import njit
 
 from detmon.inventory import Network
-from detmon.model import OCCUPANCY, SPEED, VOLUME
+from detmon.localtime import DAY
+from detmon.model import FEET_PER_MILE_PERCENT, OCCUPANCY, SPEED, VOLUME
 from detmon.state import State
 
 USUAL_LENGTH = 22.0  # feet, vehicle and loop together; what IRIS assumes
@@ -20,14 +21,15 @@ _CROWDING = 0.5  # mph lost in free flow per point of occupancy: 5 mph by 1,600 
 _SMOOTHING = 120.0  # seconds
 _STEADYING = 2.0  # vehicles of the recent mean added to each poll, so that one truck does not read as a queue
 _PRIOR = 30.0  # vehicles that the starting length is worth
-_HOUR_PRIOR = 1000.0  # vehicles that the lane's all-day length is worth against one hour's
+_BAND_PRIOR = 1000.0  # vehicles that the lane's all-day length is worth against one band's
 _MEMORY = 100_000.0  # vehicles, about a week
-_ALL_DAY = 24
+_BAND = 3 * 3600  # seconds; the share of trucks changes through the day
+_ALL_DAY = DAY // _BAND
 
 
 class Lengths:
     def __init__(self, network: Network, poll: int, state: State) -> None:
-        self._poll = poll
+        self._scales = (np.exp(-poll / _SMOOTHING), feet_per_mph(poll))
         self._bounds = np.append(network.first_lane, len(network.lanes))
         self._prior = np.array([lane.field_length or USUAL_LENGTH for lane in network.lanes])
         self.free_speed = _free_speeds(network)
@@ -36,17 +38,22 @@ class Lengths:
             {lane.type, network.stations[s].type} for lane, s in zip(network.lanes, network.station_of, strict=True)
         ]
         self._assumable = np.array([kind <= {"mainline", "hov"} for kind in kinds], bool)
-        # Vehicles and their summed feet, per hour of the day and for the whole day.
+        # Vehicles and their summed feet, per band of the day and for the whole day.
         self._learned = state.array("impute.lengths", (_ALL_DAY + 1, "lane", 2), np.float32, learned=True)
         self._recent = state.array("impute.on_time", ("lane", 3), np.float32)
 
-    def process(self, good: np.ndarray, learnable: np.ndarray, hour: int) -> tuple[np.ndarray, np.ndarray]:
-        """For polls within one hour, the speed that each volume and occupancy imply, and the length in feet."""
+    def process(self, good: np.ndarray, learnable: np.ndarray, local: int) -> tuple[np.ndarray, np.ndarray]:
+        """For polls in one local half hour, the speed that each volume and occupancy imply, and the length in feet."""
         speed, length = np.empty((2, *learnable.shape), np.float32)
-        learned = (self._learned[hour], self._learned[_ALL_DAY])
+        learned = (self._learned[local % DAY // _BAND], self._learned[_ALL_DAY])
         lanes = (self._bounds, self._prior, self.free_speed, self._assumable)
-        _estimate(good, learnable, float(self._poll), *lanes, *learned, self._recent, speed, length)
+        _estimate(good, learnable, *self._scales, *lanes, *learned, self._recent, speed, length)
         return speed, length
+
+
+def feet_per_mph(poll: int) -> float:
+    """Feet that a vehicle covers, for each mph, during one percent of a poll."""
+    return poll * FEET_PER_MILE_PERCENT / 3600
 
 
 def speed_error(speed: np.ndarray, volume: np.ndarray) -> np.ndarray:
@@ -66,19 +73,18 @@ def _free_speeds(network: Network) -> np.ndarray:
 def _estimate(
     good: np.ndarray,
     learnable: np.ndarray,
-    poll: float,
+    keep: float,
+    reach: float,
     bounds: np.ndarray,
     prior: np.ndarray,
     free_speed: np.ndarray,
     assumable: np.ndarray,
-    hour: np.ndarray,
+    band: np.ndarray,
     day: np.ndarray,
     recent: np.ndarray,
     speed: np.ndarray,
     length: np.ndarray,
 ) -> None:
-    keep = np.exp(-poll / _SMOOTHING)
-    feet_per_mph = poll / 100 * 5280 / 3600  # covered during one percent of a poll
     for t in range(good.shape[1]):
         for station in range(len(bounds) - 1):
             occupied = polls = 0.0
@@ -93,19 +99,19 @@ def _estimate(
             for lane in range(bounds[station], bounds[station + 1]):
                 volume, occupancy = good[VOLUME, t, lane], good[OCCUPANCY, t, lane]
                 feet = (day[lane, 1] + _PRIOR * prior[lane]) / (day[lane, 0] + _PRIOR)
-                feet = (hour[lane, 1] + _HOUR_PRIOR * feet) / (hour[lane, 0] + _HOUR_PRIOR)
+                feet = (band[lane, 1] + _BAND_PRIOR * feet) / (band[lane, 0] + _BAND_PRIOR)
                 length[t, lane], speed[t, lane] = feet, np.nan
                 if not (volume > 0 and occupancy >= 0):
                     continue
                 steadied = occupancy + _STEADYING * recent[lane, 1] / recent[lane, 0]
-                mph = (volume + _STEADYING) * feet / (steadied * feet_per_mph)
+                mph = (volume + _STEADYING) * feet / (steadied * reach)
                 speed[t, lane] = mph if mph < free_speed[lane] + _HEADROOM else free_speed[lane] + _HEADROOM
                 mph = good[SPEED, t, lane]
                 if not mph > 0 and assumable[lane] and occupied < _FREE_OCCUPANCY * polls:
                     mph = free_speed[lane] - _CROWDING * occupied / polls
                 if learnable[t, lane] and mph > 0:
-                    passed = occupancy * feet_per_mph * mph
+                    passed = occupancy * reach * mph
                     fade = 1 - volume / _MEMORY
                     day[lane, 0], day[lane, 1] = fade * day[lane, 0] + volume, fade * day[lane, 1] + passed
                     fade = 1 / (1 + volume * (_ALL_DAY / _MEMORY))
-                    hour[lane, 0], hour[lane, 1] = fade * hour[lane, 0] + volume, fade * hour[lane, 1] + passed
+                    band[lane, 0], band[lane, 1] = fade * band[lane, 0] + volume, fade * band[lane, 1] + passed
