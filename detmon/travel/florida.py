@@ -36,10 +36,10 @@ class Florida:
 
     def process(self, now: Conditions, queues: Queues) -> np.ndarray:
         """Minutes, as (M, routes)."""
-        minutes = self._paths.total(self._layout.length * self._pace(now, queues))
+        minutes = self._paths.total(self._layout.length * self.pace(now, queues))
         return minutes + self._growth(now, queues) if self._name == "hybrid_1" else minutes
 
-    def _pace(self, now: Conditions, queues: Queues) -> np.ndarray:
+    def pace(self, now: Conditions, queues: Queues) -> np.ndarray:
         """Minutes a mile on each link."""
         layout, name = self._layout, self._name
         up, down = now.speed, now.speed[:, layout.down]

@@ -16,10 +16,10 @@ from detmon.travel.smoothing import RunningMean
 
 _RIPPLE = 1.1  # paces up to this many times the free pace come and go within a trip, so they are averaged
 _SLOW = 1.3  # times the free pace
-_CRITICAL = (25.0, 40.0)  # vehicles a mile per lane, over which slow traffic turns from a drag (snow, say) into a queue
+_CRITICAL = (30.0, 45.0)  # vehicles a mile per lane, over which slow traffic turns from a drag (snow, say) into a queue
 _CAPACITY = 2000 / 60  # vehicles a minute per lane
-_BLOCKED = (0.05, 0.2)  # the shortfall in discharge from which a blockage is suspected, and at which it is certain
-_RECOVERY = 12.0  # minutes over which a blocked road is expected to regain its capacity
+_BLOCKED = (0.1, 0.3)  # the shortfall in discharge from which a blockage is suspected, and at which it is certain
+_RECOVERY = 16.0  # minutes over which a blocked road is expected to regain its capacity
 _HORIZON = 30.0  # minutes; a queue's growth is followed for less and less of a drive that approaches this
 
 

@@ -66,6 +66,7 @@ class Paths:
         self.routes = routes
         self.links = np.concatenate([np.empty(0, np.int64), *links])
         self.starts = np.cumsum(sizes) - sizes
+        self.stops = self.starts + sizes
         self.miles = np.array([route.miles for route in routes])
         self.extra = np.array([route.extra_minutes for route in routes])
         self._ends_leg = np.concatenate([np.empty(0, bool), *(np.diff(path, append=-1) != 1 for path in links)])

@@ -46,6 +46,15 @@ class Stations:
         return StationValues(values, observed), sums
 
 
+def sums_of(stations: StationValues) -> np.ndarray:
+    """Each `Sum`, as near as it can be had once the lanes are gone."""
+    volume, occupancy, speed = stations.values
+    timed = np.where(speed > 0, np.where(volume >= 0, volume, 1), np.nan)
+    paces = timed * 60 / np.maximum(speed, SLOWEST)
+    seen, error = stations.observed, np.full_like(speed, 0.1)  # as for single loops, which these may have been
+    return np.stack([volume, occupancy, timed, timed * speed, paces, error, seen, seen], dtype=np.float32)
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def _add_lanes(
     filled: np.ndarray,

@@ -100,14 +100,14 @@ def _fill_error(layout: Layout, now: Conditions, gaps: Gaps) -> np.ndarray:
 
 
 def _range(forecast: Forecast, above: np.ndarray, either: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Meant to hold the true mean time 85 to 90 times in 100. Fitted on simulated incidents and on probe vehicles."""
     minutes, delay = forecast.minutes, forecast.delay
-    common = (_SCATTER * minutes) ** 2 + either**2
-    change = np.abs(forecast.if_blocked - forecast.if_unchanged)
-    uncleared = forecast.if_blocked - delay
-    down = _QUEUE_SCATTER * delay + np.minimum(A * uncleared + B * change, 0.5 * delay)
-    up = _QUEUE_SCATTER * delay + np.minimum(C * uncleared + D * change, E * minutes)
-    low = np.maximum(minutes - np.sqrt(common + down**2), 0.8 * (minutes - delay))
-    return low, minutes + np.sqrt(common + up**2 + above**2)
-
-
-A, B, C, D, E = 0.7, 0.7, 0.3, 0.7, 0.4
+    cruise = minutes - delay
+    common = (_SCATTER * minutes) ** 2 + (_QUEUE_SCATTER * delay) ** 2 + either**2
+    # A queue that was not there half an hour ago may be gone on arrival, or may just be getting started.
+    fresh = np.minimum(forecast.unsettled, forecast.if_unchanged)
+    better = np.minimum(1.2 * fresh, 0.85 * delay)
+    worse = fresh * cruise / (cruise / 4 + delay + fresh) + 2 * (forecast.if_blocked - delay)
+    worse /= 1 + worse / (0.7 * minutes)
+    low = np.maximum(minutes - np.sqrt(common + better**2), 0.85 * cruise)
+    return low, minutes + np.sqrt(common + worse**2 + above**2)
