@@ -18,7 +18,7 @@ from detmon.impute import Imputer
 from detmon.inventory import Network, Problem
 from detmon.model import Block, Checked, Command, Expected, Failure, Filled, StationValues
 from detmon.state import State
-from detmon.travel import Travel
+from detmon.travel import Travel, route_problems
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +45,7 @@ class Engine:
         self.monitor = Monitor(network, poll, config, rules, self.state)
         self.imputer = Imputer(network, poll, config, self.state)
         self.travel = Travel(network, poll, config, self.state)
+        self._misfits = route_problems(network, config.travel)
 
     @property
     def flag_names(self) -> tuple[str, ...]:
@@ -79,7 +80,7 @@ class Engine:
 
     def problems(self) -> list[Problem]:
         """Configuration problems that show in the data now."""
-        return self.monitor.problems()
+        return [*self._misfits, *self.monitor.problems()]
 
     def priorities(self) -> dict[str, float]:
         """By open failure's id, the travel-time error that it adds, in percent of its corridor's time."""

@@ -42,3 +42,9 @@ def day_span(day: date, zone: str) -> tuple[int, int]:
 
 def iso(moment: int, zone: str) -> str:
     return datetime.fromtimestamp(moment, ZoneInfo(zone)).isoformat()
+
+
+def clock_time(moment: int, zone: str) -> str:
+    """For evidence that is read days later: "09:40 on 4 Mar"."""
+    local = datetime.fromtimestamp(moment, ZoneInfo(zone))
+    return f"{local:%H:%M} on {local.day} {local:%b}"

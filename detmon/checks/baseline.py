@@ -1,0 +1,142 @@
+"""What is usual for each lane: its ratio to each peer, by state of traffic, hour and kind of day.
+
+Ratios are logarithms, and each is the sum of three terms: an overall level, an offset for the state of traffic and an
+offset for the hour. So a lane has an expectation within the hour, which sharpens as each state and hour is seen.
+Arrays are (3 tests, 7 peers, L).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from detmon.checks.peers import DOWN, LEFT, RIGHT, SELF, UP
+from detmon.checks.windows import WINDOW_SECONDS, Window
+from detmon.localtime import DAY, is_weekend
+from detmon.model import OCCUPANCY, SPEED
+from detmon.state import State
+
+LIGHT, MEDIUM, HEAVY, UNSETTLED, QUEUED = range(5)
+FLOW_STEPS = (300, 900)  # veh/h per lane between light, medium and heavy traffic
+QUEUE_OCCUPANCY = 18
+SLOTS = 24 + 8  # weekday hours, then three-hour parts of a weekend day
+MEMORY = 3000  # windows of busy traffic: about three weeks
+SLOT_MEMORY = 180  # the same, for an hour that is seen on fifteen weekdays
+NOISE_MEMORY = 300
+BUSY = 150  # vehicles per window at which chance no longer dominates a ratio's scatter
+FIRST_NOISE = np.array([0.8, 0.4, 0.03], np.float32)[:, None, None]  # variance x vehicles, until it has been learned
+WEATHER = 0.25  # a slowing of all the stations around, outside a queue, that makes the traffic unfamiliar
+UNREST = np.array([1, 1, 1, 5, 3], np.float32)  # by state of traffic, a factor on that
+
+
+def slot_of(local: int) -> int:
+    hour = local % DAY // 3600
+    return 24 + hour // 3 if is_weekend(local) else hour
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    """One window against the baseline."""
+
+    traffic: np.ndarray  # (L,) LIGHT to QUEUED
+    residual: np.ndarray  # how far the lane is from usual; NaN where nothing can be said
+    variance: np.ndarray
+    chance: np.ndarray  # (7, L): the part of the variance that the number of vehicles sets
+    seen: np.ndarray  # windows behind the overall level
+    doubt: np.ndarray  # (3, L): about 1 where the baseline has no experience of such traffic, falling to 0
+
+
+class Baseline:
+    """Of lanes, or of whole stations, for which only the first test (the count) is kept."""
+
+    def __init__(self, axis: str, tests: int, peers: np.ndarray, state: State) -> None:
+        def learned(name: str, *shape: int) -> np.ndarray:
+            return state.array(f"baseline.{axis}.{name}", (*shape, axis), np.float32, learned=True)
+
+        self.peers, self._first_noise = peers, FIRST_NOISE[:tests]
+        self.level, self.weight, self.seen = (learned(name, tests, 7) for name in ("level", "weight", "seen"))
+        # Offset, weight, noise and its weight. The state in force is worked on in `_current`, and swapped with its
+        # place in `_states` only for the lanes whose traffic changes.
+        self._states = state.array(f"baseline.{axis}.states", (axis, 5, 3, tests, 7), np.float32, learned=True)
+        self._current = learned("current", 3, tests, 7)
+        self._traffic = state.array(f"baseline.{axis}.traffic", (axis,), np.int8, learned=True)
+        self.hourly, self.hourly_weight = learned("hourly", SLOTS, tests, 7), learned("hourly_weight", SLOTS, tests)
+        self._pending = learned("pending", 2, tests, 7)
+
+    def usual(self, slot: int) -> np.ndarray:
+        return self.level + self._current[0] + self.hourly[slot]
+
+    def compare(self, window: Window, trusted: np.ndarray, slot: int) -> Comparison:
+        """`trusted` is (L,): the lanes that others may be compared with."""
+        logs = window.logs[: len(self.level)]
+        peer_logs = np.zeros(self.level.shape, np.float32)
+        peer_logs[:, :SELF] = self._of_peers(np.where(trusted, logs, np.float32(np.nan)))
+        counts = np.exp(peer_logs[0, :SELF])
+        self._enter(self._traffic_state(window, counts, trusted))
+        own = 0.5 / np.nan_to_num(window.count + 1, nan=BUSY)
+        chance = np.concatenate([own + 0.5 / np.nan_to_num(counts, nan=BUSY), 2 * own[None]]) + np.float32(1 / BUSY)
+        usual = self.usual(slot)
+        variance = (self._first_noise * UNREST[self._traffic] + self._current[2]) * chance
+        residual = logs[:, None] - peer_logs - usual
+        return Comparison(self._traffic, residual, variance, chance, self.seen, self._doubt(residual, slot))
+
+    def learn(self, compared: Comparison, sound: np.ndarray) -> None:
+        """`sound` is (3, L): the tests and lanes to learn from."""
+        use = sound[:, None] & ~np.isnan(compared.residual)
+        weight = use * (np.float32(1 / BUSY) / compared.chance)
+        error = np.where(use, compared.residual, np.float32(0))
+        bound = np.where(self.seen < 6, np.float32(np.inf), 3 * np.sqrt(compared.variance))
+        np.clip(error, -bound, bound, out=error)
+        offset, here, noise = self._current
+        gain = use / np.minimum(here * 2 + 4, NOISE_MEMORY) * (self.seen >= 3)
+        noise += gain * (error * error / compared.chance - self._first_noise * UNREST[self._traffic] - noise)
+        self.seen += use
+        np.minimum(self.weight + weight, MEMORY, out=self.weight)
+        step = error * weight / np.maximum(self.weight, np.float32(1e-6))
+        self.level += step
+        np.minimum(here + weight, MEMORY / 3, out=here)
+        offset += (error - step) * weight / (here + 1)
+        self._pending[0] += (error - step) * weight
+        self._pending[1] += weight
+
+    def end_slot(self, slot: int, sound: np.ndarray) -> None:
+        """An hour is learned once it is over, so that a fault cannot hide in the hour in which it starts."""
+        errors, weights = self._pending * sound[:, None]
+        total = self.hourly_weight[slot]
+        self.hourly[slot] += errors / (total[:, None] + weights + 2)
+        np.minimum(total + weights[:, SELF], SLOT_MEMORY, out=total)
+        self._pending[:] = 0
+
+    def _doubt(self, residual: np.ndarray, slot: int) -> np.ndarray:
+        unseen = np.maximum(3 / (3 + self._current[1, :, SELF]), 1.5 / (3 + self.hourly_weight[slot]))
+        unseen = np.maximum(unseen, 12 / (6 + self.weight[:, SELF]))
+        if len(residual) == 1:
+            return unseen
+        # In snow or fog every station slows at once, and drivers keep to other lanes than usual.
+        slowing = np.fmax(residual[OCCUPANCY, SELF], -residual[SPEED, SELF])
+        slowed = np.nan_to_num(_mean(self._of_peers(slowing)[:LEFT], np.float32(0)))
+        return np.maximum(unseen, np.minimum(slowed / WEATHER, 2) * (self._traffic < UNSETTLED))
+
+    def _of_peers(self, values: np.ndarray) -> np.ndarray:
+        padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan, np.float32)], axis=-1)
+        return padded.take(self.peers, axis=-1)
+
+    def _traffic_state(self, window: Window, counts: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+        """Judged from the peers, so that a lane's own fault does not move it."""
+        near = [UP, DOWN, LEFT, RIGHT]
+        flow = _mean(counts[near] - 1, window.count) * (3600 / WINDOW_SECONDS)
+        occupancy = self._of_peers(np.where(trusted, window.occupancy, np.float32(np.nan)))[near]
+        queued = _mean(np.where(np.isnan(occupancy), occupancy, occupancy > QUEUE_OCCUPANCY), np.float32(0))
+        free = (flow > FLOW_STEPS[0]).astype(np.int8) + (flow > FLOW_STEPS[1])
+        return np.where(queued > 0.7, np.int8(QUEUED), np.where(queued > 0, np.int8(UNSETTLED), free))
+
+    def _enter(self, traffic: np.ndarray) -> None:
+        moved = np.flatnonzero(traffic != self._traffic)
+        self._states[moved, self._traffic[moved]] = np.moveaxis(self._current[..., moved], -1, 0)
+        self._current[..., moved] = np.moveaxis(self._states[moved, traffic[moved]], 0, -1)
+        self._traffic[:] = traffic
+
+
+def _mean(rows: np.ndarray, otherwise: np.ndarray | np.float32) -> np.ndarray:
+    known = ~np.isnan(rows)
+    count = known.sum(axis=0, dtype=np.float32)
+    return np.where(count > 0, np.where(known, rows, np.float32(0)).sum(axis=0) / count, otherwise)

@@ -1,0 +1,91 @@
+"""Finds a station whose clock is off: its platoons match both neighbours', but at the wrong time."""
+
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from detmon.checks.findings import Verdict
+from detmon.checks.peers import sides
+from detmon.checks.platoons import MATCHED, Platoons, score
+from detmon.checks.windows import WINDOW_SECONDS
+from detmon.state import State
+
+LEAST_SECONDS, MOST_SECONDS = 150, 62 * 60  # the offsets looked for; an hour is a daylight-saving slip
+IN_STEP_SECONDS = 20 * 60
+SEARCH_SECONDS = (25 * 60, 80 * 60)  # a short look for a plain match, and a long one for a faint one
+IN_STEP, BACK_IN_STEP, EACH_SIDE, FOUND = 2.5, 3.5, 3.0, 4.6  # standard deviations
+
+
+class ClockTest:
+    def __init__(self, platoons: Platoons, state: State) -> None:
+        self.platoons, self.poll = platoons, platoons.poll
+        self.open = state.array("clocks.open", ("station",), np.bool_, learned=True)
+        self._candidate = state.array("clocks.candidate", ("station",), np.int32, learned=True)
+        self._in_step_at = state.array("clocks.in_step_at", ("station",), np.int64, learned=True)
+        self._turn = np.array([zlib.crc32(s.id.encode()) % 12 for s in platoons.network.stations], np.int64)
+
+    def decide(self, end: int, misplaced: np.ndarray) -> Iterator[Verdict]:
+        active = self.platoons.active(IN_STEP_SECONDS // self.poll)
+        near = self.platoons.near
+        rows = sides((near >= 0) & (active & ~self.open & ~misplaced)[near])
+        stations = np.flatnonzero(active & (rows[1] >= 0))
+        if not len(stations):
+            return
+        others = near[rows[:, stations], stations]
+        lags, matched = self._usual_lags(stations, others, rows[:, stations])
+        reach = self.platoons.reach + 1
+        in_step = self._scores(stations, others, lags, IN_STEP_SECONDS, reach, 1).max(axis=(0, 2))
+        self._in_step_at[stations[in_step >= IN_STEP]] = end
+        self._candidate[stations[in_step >= IN_STEP]] = 0
+        for station in stations[self.open[stations] & (in_step >= BACK_IN_STEP)].tolist():
+            self.open[station] = False
+            yield Verdict("clock_offset", station, end, end - IN_STEP_SECONDS // 2)
+        # A station that never matched its neighbours is searched once an hour only.
+        due = matched | (self._turn[stations] == end // WINDOW_SECONDS % 12) | (self._candidate[stations] != 0)
+        lost = (in_step < IN_STEP) & ~self.open[stations] & due
+        if lost.any():
+            yield from self._search(stations[lost], others[:, lost], lags[:, lost], end)
+
+    def _usual_lags(self, stations: np.ndarray, others: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By how many polls each station follows each of the others, and whether that was learned for either."""
+        lag, strength, _ = self.platoons.long_run()
+        upstream = rows % 2 == 0
+        pair = rows // 2, np.where(upstream, others, stations)
+        matched = (strength[pair] >= MATCHED) & (np.abs(lag - self.platoons.travel)[pair] * self.poll < LEAST_SECONDS)
+        lags = np.minimum(np.where(matched, lag[pair], self.platoons.travel[pair]), self.platoons.reach)
+        return np.rint(np.where(upstream, lags, -lags)).astype(np.int64), matched.any(axis=0)
+
+    def _scores(
+        self, stations: np.ndarray, others: np.ndarray, lags: np.ndarray, seconds: int, reach: int, offsets: int
+    ) -> np.ndarray:
+        """(2 sides, n, 2 offsets + 1): the match if the station's clock were late by each number of polls."""
+        sums = self.platoons.correlate(np.tile(stations, 2), others.ravel(), seconds // self.poll, reach)
+        at = lags.reshape(1, -1, 1) + reach + np.arange(-offsets, offsets + 1)
+        sums = np.take_along_axis(sums, at, -1)
+        scores = score(sums)
+        # A travel time is seldom a whole number of polls, so a match may be shared between two lags.
+        shared = score(sums[..., 1:] + sums[..., :-1])
+        np.maximum(scores[..., 1:], shared, out=scores[..., 1:])
+        np.maximum(scores[..., :-1], shared, out=scores[..., :-1])
+        return scores.reshape(2, len(stations), -1)
+
+    def _search(self, stations: np.ndarray, others: np.ndarray, lags: np.ndarray, end: int) -> Iterator[Verdict]:
+        most = MOST_SECONDS // self.poll
+        reach = most + self.platoons.reach + 1
+        looks = np.stack([self._scores(stations, others, lags, span, reach, most) for span in SEARCH_SECONDS])
+        both = np.where(looks.min(axis=1) >= EACH_SIDE, looks.mean(axis=1), 0).max(axis=0)
+        both[:, np.abs(np.arange(-most, most + 1)) * self.poll < LEAST_SECONDS] = 0
+        offsets = np.where(both.max(axis=1) >= FOUND, both.argmax(axis=1) - most, 0)
+        twice = (offsets != 0) & (np.abs(offsets - self._candidate[stations]) <= 1)
+        self._candidate[stations] = offsets
+        names = self.platoons.network.stations
+        for n in np.flatnonzero(twice).tolist():
+            station, minutes = int(stations[n]), offsets[n] * self.poll / 60
+            self.open[station] = True
+            since = max(int(self._in_step_at[station]) - IN_STEP_SECONDS // 2, end - SEARCH_SECONDS[1])
+            evidence = (
+                f"its platoons match those at {names[others[0, n]].id} and {names[others[1, n]].id}, "
+                f"but are stamped {abs(minutes):.1f} minutes too {'late' if minutes > 0 else 'early'}"
+            )
+            yield Verdict("clock_offset", station, end, since, "clock_offset", evidence)

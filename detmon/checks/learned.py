@@ -1,0 +1,214 @@
+"""Runs the tests that learn, window by window."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from detmon.checks.baseline import Baseline, slot_of
+from detmon.checks.bias import BiasTests
+from detmon.checks.clocks import ClockTest
+from detmon.checks.copies import CopyTest
+from detmon.checks.findings import CODE, Findings, Flag, Verdict
+from detmon.checks.peers import peer_table, station_peer_table
+from detmon.checks.placement import Placement
+from detmon.checks.platoons import LONGEST_POLL, Platoons
+from detmon.checks.rules import LearnedTests
+from detmon.checks.views import Views, add_conservation, take_views
+from detmon.checks.windows import WINDOW_SECONDS, Window, Windows
+from detmon.checks.wording import bias_evidence
+from detmon.checks.zeros import ZeroTest
+from detmon.inventory import Network, Problem
+from detmon.localtime import clock_time, local_second
+from detmon.model import FIELDS, OCCUPANCY, SPEED, VOLUME, Block, Expected
+from detmon.state import State
+
+BIASES = ("count_bias", "occupancy_bias", "speed_bias")  # in the order of the fields
+EVERYTHING = (VOLUME, OCCUPANCY, SPEED)
+# Missed or doubled vehicles take their occupancy with them.
+REJECTS = {
+    "count_bias": (VOLUME, OCCUPANCY),
+    "occupancy_bias": (OCCUPANCY,),
+    "speed_bias": (SPEED,),
+    "copied": EVERYTHING,
+    "clock_offset": EVERYTHING,
+}
+FLAGS = [
+    Flag("missed_traffic", "no vehicle has been counted while its peers imply steady traffic"),
+    Flag("count_bias", "the count is biased against its peers"),
+    Flag("occupancy_bias", "the occupancy is biased against its peers"),
+    Flag("speed_bias", "the speed is biased against its peers"),
+    Flag("copied", "the readings repeat another lane's"),
+    Flag("clock_offset", "the station's clock is off"),
+]
+
+
+class Outcome:
+    """What the learned tests add to a block's findings."""
+
+    def __init__(self, polls: int, network: Network) -> None:
+        self.cause = np.zeros((polls, len(network.lanes)), np.uint8)
+        self.doubted = np.zeros(self.cause.shape, bool)
+        self.misplaced = np.zeros((polls, len(network.stations)), bool)
+        self.verdicts: list[Verdict] = []
+        self.expected: list[Expected] = []
+
+
+class Learned:
+    def __init__(self, network: Network, poll: int, zone: str, settings: LearnedTests, state: State) -> None:
+        self.network, self.poll, self.zone, self.settings = network, poll, zone, settings
+        self.windows = Windows(poll, state)
+        self.baseline = Baseline("lane", 3, peer_table(network), state)
+        self.totals = Baseline("station", 1, station_peer_table(network), state)
+        self.bias = BiasTests(settings, state)
+        self.zeros = ZeroTest(network, poll, settings.missed_vehicles, self.baseline, state)
+        self.copies = CopyTest(network, self.baseline.peers, state)
+        self.platoons = Platoons(network, min(poll, LONGEST_POLL), state)
+        self.clocks, self.placement = ClockTest(self.platoons, state), Placement(self.platoons, state)
+        self._follows_platoons = settings.clocks and poll <= LONGEST_POLL and bool(network.corridors)
+
+    def process(self, block: Block, found: Findings, first_flag: int, excused: np.ndarray) -> Outcome:
+        """Marks the findings. Nothing is learned from, or held against, the `excused` lanes."""
+        values = np.where(found.rejected | excused, np.float32(np.nan), block.values)
+        raw_volume = np.where(found.symptom == CODE["stuck_on"], np.float32(np.nan), block.values[VOLUME])
+        dead_age, faulty = np.zeros(found.age.shape, np.int32), found.symptom > 0
+        faulty &= found.symptom != CODE["speed_locked"]
+        outcome = Outcome(len(block), self.network)
+        for rows, complete in block.periods(self.windows.seconds):
+            outcome.cause[rows], outcome.doubted[rows] = self.causes(), self.bias.suspect.any(axis=0)
+            outcome.misplaced[rows] = self.placement.misplaced
+            self._scan(values, raw_volume, rows, dead_age, faulty)
+            if complete:
+                self._close(block.start + rows.stop * self.poll, outcome)
+        found.mark(dead_age > 0, first_flag, EVERYTHING, CODE["dead"], dead_age - 1)
+        if outcome.cause.any():
+            for flag, (cause, fields) in enumerate(REJECTS.items(), first_flag + 1):
+                found.mark((outcome.cause == CODE[cause]) & found.present, flag, fields)
+        return outcome
+
+    def causes(self) -> np.ndarray:
+        """(L,): what is held against each lane now."""
+        causes = np.zeros(len(self.network.lanes), np.uint8)
+        for test in (SPEED, OCCUPANCY, VOLUME):
+            causes[self.bias.open[test] != 0] = CODE[BIASES[test]]
+        causes[self.copies.open] = CODE["copied"]
+        causes[self.clocks.open[self.network.station_of]] = CODE["clock_offset"]
+        return causes
+
+    def is_open(self, cause: str, index: int) -> bool:
+        if cause in BIASES:
+            return bool(self.bias.open[BIASES.index(cause), index])
+        return bool((self.copies.open if cause == "copied" else self.clocks.open)[index])
+
+    def problems(self) -> list[Problem]:
+        return self.placement.problems()
+
+    def reset(self, station: int, lanes: slice) -> None:
+        """Drops the evidence against lanes that were repaired, and keeps what is usual for them."""
+        self.bias.reset(lanes)
+        self.zeros.reset(lanes)
+        self.copies.reset(lanes)
+        if lanes == self.network.columns(station):
+            self.clocks.open[station] = False
+
+    def _scan(self, values: np.ndarray, raw: np.ndarray, rows: slice, dead_age: np.ndarray, faulty: np.ndarray) -> None:
+        if self.settings.zeros:
+            self.zeros.scan(values, raw, rows, dead_age)
+            dead = dead_age[rows] > 0
+            faulty[rows] |= dead
+        if self.settings.copies:
+            self.copies.scan(values, rows)
+        if self._follows_platoons:
+            self.platoons.add(values, rows)
+        self.windows.add(values, faulty, rows)
+
+    def _close(self, end: int, outcome: Outcome) -> None:
+        start = end - self.windows.seconds
+        slot, next_slot = (slot_of(local_second(moment, self.zone)) for moment in (start, end))
+        with np.errstate(all="ignore"):  # NaN stands for "nothing to say" throughout
+            window = self.windows.close(end)
+            if self._follows_platoons:
+                outcome.verdicts += self._follow_platoons(end)
+            in_place = ~self.placement.misplaced[self.network.station_of]
+            compared = self.baseline.compare(window, (self.causes() == 0) & in_place, slot)
+            views = take_views(compared)
+            totals, share = self._totals(window, views)
+            whole = self.totals.compare(
+                totals, np.logical_and.reduceat((self.causes() == 0) & in_place, self.network.first_lane), slot
+            )
+            views = add_conservation(views, whole, share, self.network)
+            outcome.verdicts += self._judge_copies(views, end)
+            if self.settings.bias:
+                outcome.verdicts += self._judge_biases(views, start, end)
+            outcome.expected.append(Expected(start, self.windows.seconds, self._expected(window, views)))
+
+            counting = self.zeros.polls[0] * self.poll < 1800
+            sound = (self.causes() == 0) & ~self.copies.twinned & counting
+            settled = self.bias.settled() & ~self.bias.suspect[VOLUME] & sound
+            self.baseline.learn(compared, settled)
+            whole_settled = np.logical_and.reduceat(settled[:1] | ~counting, self.network.first_lane, axis=1)
+            self.totals.learn(whole, whole_settled)
+            self.zeros.learn(window, sound, slot)
+            if next_slot != slot:
+                self.baseline.end_slot(slot, settled)
+                self.totals.end_slot(slot, whole_settled)
+            reporting = np.append((self.causes() == 0) & in_place & (window.count >= 0), False)
+            self.zeros.prepare(reporting[self.baseline.peers] & (in_place | (np.arange(6) >= 4)[:, None]), next_slot)
+
+    def _totals(self, window: Window, views: Views) -> tuple[Window, np.ndarray]:
+        """Each station's count and mean occupancy, and the share of that count expected of each lane."""
+        network = self.network
+        count = network.station_sum(window.count)
+        occupancy = network.station_sum(window.occupancy) / network.lane_count.astype(np.float32)
+        implied = (window.count + 1) * np.exp(-np.nan_to_num(views.implied[VOLUME]))
+        return Window(window.end, count, occupancy, count * np.nan), implied / (count + 1)[network.station_of]
+
+    def _follow_platoons(self, end: int) -> Iterator[Verdict]:
+        self.platoons.close(~self.clocks.open)
+        if end % 1800 < self.poll:
+            self.placement.review()
+        for verdict in self.clocks.decide(end, self.placement.misplaced):
+            yield verdict
+            lanes = self.network.columns(verdict.index)
+            for lane in range(lanes.start, lanes.stop):
+                yield from self._supersede(lane, end)
+
+    def _judge_copies(self, views: Views, end: int) -> Iterator[Verdict]:
+        for lane in np.flatnonzero(self.copies.open & ~self.copies.twinned).tolist():
+            self.copies.open[lane] = False
+            self.bias.reset(lane)
+            yield Verdict("copied", lane, end, end - self.windows.seconds // 2)
+        for lane, other, clear in self.copies.decide(views):
+            since = end - int(self.copies.match[2, lane]) * self.poll
+            twin = self.network.lanes[other]
+            which = (
+                "it no longer follows its own lane at the neighbouring stations" if clear else "either may be the copy"
+            )
+            evidence = (
+                f"repeats {twin.station} lane {twin.lane} poll for poll since {clock_time(since, self.zone)}; {which}"
+            )
+            yield from self._supersede(lane, end)
+            yield Verdict("copied", lane, end, since, "copied", evidence)
+
+    def _supersede(self, lane: int, end: int) -> Iterator[Verdict]:
+        """A wrong clock or a copy explains any bias that was seen in the lane."""
+        yield from (Verdict(BIASES[test], lane, end, end) for test in np.flatnonzero(self.bias.open[:, lane]))
+        self.bias.reset(lane)
+
+    def _judge_biases(self, views: Views, start: int, end: int) -> Iterator[Verdict]:
+        found, recovered = self.bias.update(views, start, end)
+        for test, lane in np.argwhere(recovered).tolist():
+            yield Verdict(BIASES[test], lane, end, int(self.bias.recovered[test, lane]))
+            self.bias.reset(lane, test)
+        explained = self.copies.twinned | self.clocks.open[self.network.station_of]
+        for test, lane in np.argwhere(found * ~explained).tolist():
+            if not self.bias.open[VOLUME, lane]:
+                self.bias.open[test, lane] = found[test, lane]
+                since = self.bias.began(test, lane)
+                evidence = bias_evidence(test, self.bias.shifts(test, lane), clock_time(since, self.zone))
+                yield Verdict(BIASES[test], lane, end, since, BIASES[test], evidence)
+
+    def _expected(self, window: Window, views: Views) -> np.ndarray:
+        expected = np.exp(window.logs - views.implied)
+        count = np.maximum(expected[VOLUME] - 1, 0)
+        values = {"volume": count * (self.poll / WINDOW_SECONDS), "occupancy": count * expected[OCCUPANCY]}
+        return np.stack([values.get(field, expected[SPEED]) for field in FIELDS])

@@ -1,0 +1,90 @@
+"""Turns a lane's residuals against its peers into one estimate of bias, and the views that must bear it out.
+
+A fault in a detector moves it against every peer alike. A ramp, a lane change, a queue or a faulty neighbour moves it
+against some of them only.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from detmon.checks.baseline import QUEUED, UNSETTLED, Comparison
+from detmon.checks.peers import LEFT, RIGHT, SELF, sides
+from detmon.inventory import Network
+from detmon.model import OCCUPANCY, SPEED, VOLUME
+
+SIDE_A, SIDE_B, SIBLINGS, PHYSICS_A, PHYSICS_B = range(5)
+MIN_WINDOWS = 15  # of learning, before a peer is believed
+FEW = 4
+NAN = np.float32(np.nan)
+
+
+@dataclass(frozen=True, slots=True)
+class Views:
+    bias: np.ndarray  # (3, L): a logarithm; NaN where the lane cannot be tested
+    variance: np.ndarray  # (3, L)
+    witnesses: np.ndarray  # (3, 5, L): the same bias as each view sees it; NaN where one has nothing to say
+    doubt: np.ndarray  # (3, L): 1 in traffic and at an hour never seen before, falling to 0
+    implied: np.ndarray  # (3, L): the bias wherever any peer gives one, fit to test or not
+
+
+def take_views(compared: Comparison) -> Views:
+    residual = np.where(compared.seen >= MIN_WINDOWS, compared.residual, NAN)
+    lanes = residual.shape[2]
+    witnesses, weights = np.full((3, 5, lanes), NAN), np.zeros((3, 3, lanes), np.float32)
+    witnesses[:, :SIBLINGS], weights[:, :SIBLINGS], between = _two_sides(residual, compared.variance)
+    beside = slice(LEFT, RIGHT + 1)
+    beside_weights = ~np.isnan(residual[:, beside]) / compared.variance[:, beside]
+    witnesses[:, SIBLINGS] = _weighted(residual[:, beside], beside_weights)
+    weights[:, SIBLINGS] = beside_weights.max(axis=1)
+
+    implied = _weighted(witnesses[:, :PHYSICS_A], weights)
+    a, b = witnesses[:, SIDE_A], witnesses[:, SIDE_B]
+    # When a whole station drifts its lanes still agree with each other, which must not dilute the two sides.
+    bias = np.where(between, np.clip(implied, np.minimum(a, b), np.maximum(a, b)), implied)
+
+    # A real change of speed changes occupancy per vehicle the other way, and leaves their product as it was.
+    own = residual[:, SELF]
+    length = own[OCCUPANCY] + own[SPEED]
+    witnesses[SPEED, PHYSICS_A] = length
+    witnesses[OCCUPANCY, PHYSICS_A] = np.where(np.isnan(length), own[OCCUPANCY], length)
+    # Occupancy per vehicle also moves when it is the count that is wrong.
+    witnesses[OCCUPANCY, PHYSICS_B] = implied[OCCUPANCY] + implied[VOLUME]
+
+    has = ~np.isnan(witnesses)
+    fit = between | (has[:, SIDE_B] & has[:, SIBLINGS])
+    fit[1:] |= has[1:, SIBLINGS] & ~np.isnan(length)
+    fit[1:] &= compared.traffic < UNSETTLED  # calibration shows only in free flow
+    # The views share the lane's own scatter, so three of them are worth fewer than three.
+    variance = np.sqrt((weights > 0).sum(axis=1, dtype=np.float32)) / weights.sum(axis=1)
+    # With few vehicles a lane's share swings with the ramps and with who is on the road.
+    doubt = compared.doubt + FEW * compared.chance[SELF]
+    return Views(np.where(fit, bias, NAN), variance, witnesses, doubt, implied)
+
+
+def add_conservation(views: Views, stations: Comparison, share: np.ndarray, network: Network) -> Views:
+    """Vehicles that merely changed lanes leave the station's total as it was; those that were miscounted do not."""
+    residual = np.where(stations.seen >= MIN_WINDOWS, stations.residual, NAN)
+    shortfall, weights, _ = (x[0][..., network.station_of] for x in _two_sides(residual, stations.variance))
+    lane = -np.expm1(-shortfall) / share  # the whole difference, were it this lane's
+    views.witnesses[VOLUME, PHYSICS_A:] = lane = np.log1p(np.clip(lane, -0.7, 1.5))
+    weights = weights * share**2
+    weight = weights.max(axis=0)
+    own = 1 / views.variance[VOLUME]
+    total = np.nan_to_num(_weighted(lane[None], weights[None])[0])
+    views.bias[VOLUME] = (views.bias[VOLUME] * own + total * weight) / (own + weight)
+    views.variance[VOLUME] = 1 / np.maximum(own, weight)
+    return views
+
+
+def _two_sides(residual: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Residuals and weights against two other stations, and whether those lie on opposite sides."""
+    tests, peers, size = residual.shape
+    chosen = sides(~np.isnan(residual[:, :LEFT].swapaxes(0, 1))).swapaxes(0, 1)
+    at = (np.arange(tests)[:, None, None] * peers + np.maximum(chosen, 0)) * size + np.arange(size)
+    between = (chosen[:, 1] >= 0) & (chosen[:, 0] % 2 != chosen[:, 1] % 2)
+    return np.where(chosen >= 0, residual.take(at), NAN), (chosen >= 0) / variance.take(at), between
+
+
+def _weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.where(weights > 0, values * weights, np.float32(0)).sum(axis=1) / weights.sum(axis=1)

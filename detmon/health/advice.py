@@ -1,0 +1,33 @@
+"""What a technician should check, by cause."""
+
+INSPECT = {
+    "no_data": "Check the detector card, its channel, and that the controller is set to report it.",
+    "stuck_on": "Reset or reseat the card. If it returns, test the loop and its lead-in for a break or a bad splice.",
+    "dead": "Check that the card is on and the lane open. Test the loop for a break, or the radar's aim and lane zones.",
+    "frozen": "Restart the controller or sensor, and check whether the central system is repeating a cached value.",
+    "chatter": "Lower the card's sensitivity and change its frequency. Check for crosstalk and wet splices.",
+    "implausible": "Check the card's mode (presence, not pulse), its sensitivity, and the loop spacing or radar set-up.",
+    "count_bias": "Count the lane by eye or video for ten minutes. Check the sensitivity, splash-over and radar aim.",
+    "speed_bias": "Compare with a speed gun or probe run. Check the loop spacing setting or the radar's calibration.",
+    "occupancy_bias": "Check the card's sensitivity and mode, and whether the loop was recut or overlaid.",
+    "copied": "Check the channel map in the controller and the central system, and for two lead-ins on one input.",
+    "clock_offset": "Set the controller's clock, and check its time server, time zone and daylight-saving setting.",
+    "speed_locked": "Watch it during a queue. Check the radar's aim and its low-speed setting, and restart it.",
+    "units_changed": "Ask what changed in the feed, and set the units under [reading] to match.",
+    "forced": "See the operator's note. Mark it repaired when the work is done.",
+}
+NO_DATA = {
+    "station": "Check the cabinet's power and its communication link, then the controller.",
+    "controller": "Check the controller's power and its communication link.",
+    "feed": "Check the central system and the link from it. No field visit is needed.",
+}
+
+
+def what_to_inspect(level: str, cause: str) -> str:
+    if cause == "no_data":
+        return NO_DATA.get(level, INSPECT[cause])
+    if level == "feed" and cause != "units_changed":
+        return NO_DATA[level]
+    if level == "station" and cause in ("dead", "stuck_on"):
+        return "Every lane is affected: check the detector rack's power and cabling, or the radar, before the loops."
+    return INSPECT[cause]
