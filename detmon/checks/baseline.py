@@ -38,6 +38,7 @@ class Comparison:
     """One window against the baseline."""
 
     traffic: np.ndarray  # (L,) LIGHT to QUEUED
+    usual: np.ndarray
     residual: np.ndarray  # how far the lane is from usual; NaN where nothing can be said
     variance: np.ndarray
     chance: np.ndarray  # (7, L): the part of the variance that the number of vehicles sets
@@ -69,7 +70,7 @@ class Baseline:
         """`trusted` is (L,): the lanes that others may be compared with."""
         logs = window.logs[: len(self.level)]
         peer_logs = np.zeros(self.level.shape, np.float32)
-        peer_logs[:, :SELF] = self._of_peers(np.where(trusted, logs, np.float32(np.nan)))
+        peer_logs[:, :SELF] = self.of_peers(np.where(trusted, logs, np.float32(np.nan)))
         counts = np.exp(peer_logs[0, :SELF])
         self._enter(self._traffic_state(window, counts, trusted))
         own = 0.5 / np.nan_to_num(window.count + 1, nan=BUSY)
@@ -77,7 +78,7 @@ class Baseline:
         usual = self.usual(slot)
         variance = (self._first_noise * UNREST[self._traffic] + self._current[2]) * chance
         residual = logs[:, None] - peer_logs - usual
-        return Comparison(self._traffic, residual, variance, chance, self.seen, self._doubt(residual, slot))
+        return Comparison(self._traffic, usual, residual, variance, chance, self.seen, self._doubt(residual, slot))
 
     def learn(self, compared: Comparison, sound: np.ndarray) -> None:
         """`sound` is (3, L): the tests and lanes to learn from."""
@@ -113,10 +114,10 @@ class Baseline:
             return unseen
         # In snow or fog every station slows at once, and drivers keep to other lanes than usual.
         slowing = np.fmax(residual[OCCUPANCY, SELF], -residual[SPEED, SELF])
-        slowed = np.nan_to_num(_mean(self._of_peers(slowing)[:LEFT], np.float32(0)))
+        slowed = np.nan_to_num(_mean(self.of_peers(slowing)[:LEFT], np.float32(0)))
         return np.maximum(unseen, np.minimum(slowed / WEATHER, 2) * (self._traffic < UNSETTLED))
 
-    def _of_peers(self, values: np.ndarray) -> np.ndarray:
+    def of_peers(self, values: np.ndarray) -> np.ndarray:
         padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan, np.float32)], axis=-1)
         return padded.take(self.peers, axis=-1)
 
@@ -124,7 +125,7 @@ class Baseline:
         """Judged from the peers, so that a lane's own fault does not move it."""
         near = [UP, DOWN, LEFT, RIGHT]
         flow = _mean(counts[near] - 1, window.count) * (3600 / WINDOW_SECONDS)
-        occupancy = self._of_peers(np.where(trusted, window.occupancy, np.float32(np.nan)))[near]
+        occupancy = self.of_peers(np.where(trusted, window.occupancy, np.float32(np.nan)))[near]
         queued = _mean(np.where(np.isnan(occupancy), occupancy, occupancy > QUEUE_OCCUPANCY), np.float32(0))
         free = (flow > FLOW_STEPS[0]).astype(np.int8) + (flow > FLOW_STEPS[1])
         return np.where(queued > 0.7, np.int8(QUEUED), np.where(queued > 0, np.int8(UNSETTLED), free))

@@ -11,7 +11,7 @@ from detmon.inventory import Network
 from detmon.state import State
 
 CERTAIN = 45  # a matching poll with traffic scores 3, or 1 where only counts are reported
-MARGIN = 12.0  # the difference in misfit that settles which lane is the copy
+MARGIN = 9.0  # the difference in misfit that settles which lane is the copy
 PATIENCE = 12  # windows, after which the worse fit is blamed however small the difference
 ROUNDING = 0.06  # a copy may have passed through a system that keeps one decimal
 DIFFERENT = 6  # polls that differ before a copy is over
@@ -23,6 +23,7 @@ class CopyTest:
         # the other lane as an offset from this one, the score, the polls since they began to match, polls that differ
         self.match = state.array("copies.match", (4, "lane"), np.int32, learned=True)
         self._misfit = state.array("copies.misfit", (2, "lane"), np.float32, learned=True)  # and its windows
+        self._lately = state.array("copies.lately", (3, 2, "lane"), np.float32, learned=True)  # against the two sides
         self.open = state.array("copies.open", ("lane",), np.bool_, learned=True)
 
     @property
@@ -36,12 +37,15 @@ class CopyTest:
     def decide(self, views: Views) -> Iterator[tuple[int, int, bool]]:
         """Yields each new copy, the lane that it copies, and whether it is clear which is which."""
         self._misfit *= self.twinned
+        along = views.witnesses[:, :SIBLINGS] - self._lately
+        self._lately += np.where(np.isnan(along) | (self.match[1] > CERTAIN // 4), 0, along) / np.float32(3)
         lanes = np.flatnonzero(self.twinned & ~self.open)
         if not len(lanes):
             return
         # The copy is the one that no longer follows its own lane at the stations on either side.
-        along = views.witnesses[:, :SIBLINGS, lanes]
-        misfit = np.nan_to_num(np.minimum(along**2 / views.variance[:, None, lanes], 25))
+        twins = lanes + self.match[0, lanes]
+        variance = (views.variance[:, lanes] + views.variance.take(twins, axis=1, mode="clip"))[:, None] / 2
+        misfit = np.nan_to_num(3 * np.log1p(along[..., lanes] ** 2 / variance / 3))
         self._misfit[0, lanes] += misfit.sum(axis=(0, 1)) / 2
         self._misfit[1, lanes] += 1
         for lane in lanes.tolist():

@@ -32,6 +32,7 @@ REJECTS = {
     "copied": EVERYTHING,
     "clock_offset": EVERYTHING,
 }
+IDLE_SECONDS = 1800  # a lane that has counted nothing for this long may be dead, so nothing is learned from it
 FLAGS = [
     Flag("missed_traffic", "no vehicle has been counted while its peers imply steady traffic"),
     Flag("count_bias", "the count is biased against its peers"),
@@ -78,7 +79,8 @@ class Learned:
             outcome.misplaced[rows] = self.placement.misplaced
             self._scan(values, raw_volume, rows, dead_age, faulty)
             if complete:
-                self._close(block.start + rows.stop * self.poll, outcome)
+                with np.errstate(all="ignore"):  # NaN stands for "nothing to say" throughout
+                    self._close(block.start + rows.stop * self.poll, outcome)
         found.mark(dead_age > 0, first_flag, EVERYTHING, CODE["dead"], dead_age - 1)
         if outcome.cause.any():
             for flag, (cause, fields) in enumerate(REJECTS.items(), first_flag + 1):
@@ -122,37 +124,34 @@ class Learned:
         self.windows.add(values, faulty, rows)
 
     def _close(self, end: int, outcome: Outcome) -> None:
-        start = end - self.windows.seconds
+        start, first = end - self.windows.seconds, self.network.first_lane
         slot, next_slot = (slot_of(local_second(moment, self.zone)) for moment in (start, end))
-        with np.errstate(all="ignore"):  # NaN stands for "nothing to say" throughout
-            window = self.windows.close(end)
-            if self._follows_platoons:
-                outcome.verdicts += self._follow_platoons(end)
-            in_place = ~self.placement.misplaced[self.network.station_of]
-            compared = self.baseline.compare(window, (self.causes() == 0) & in_place, slot)
-            views = take_views(compared)
-            totals, share = self._totals(window, views)
-            whole = self.totals.compare(
-                totals, np.logical_and.reduceat((self.causes() == 0) & in_place, self.network.first_lane), slot
-            )
-            views = add_conservation(views, whole, share, self.network)
-            outcome.verdicts += self._judge_copies(views, end)
-            if self.settings.bias:
-                outcome.verdicts += self._judge_biases(views, start, end)
-            outcome.expected.append(Expected(start, self.windows.seconds, self._expected(window, views)))
+        window = self.windows.close(end)
+        if self._follows_platoons:
+            outcome.verdicts += self._follow_platoons(end)
+        trusted = (self.causes() == 0) & ~self.placement.misplaced[self.network.station_of]
+        compared = self.baseline.compare(window, trusted, slot)
+        views = take_views(compared)
+        totals, share = self._totals(window, views)
+        whole = self.totals.compare(totals, np.logical_and.reduceat(trusted, first), slot)
+        add_conservation(views, whole, share, self.network)
+        outcome.verdicts += self._judge_copies(views, end)
+        if self.settings.bias:
+            outcome.verdicts += self._judge_biases(views, start, end)
+        outcome.expected.append(Expected(start, self.windows.seconds, self._expected(window, views)))
 
-            counting = self.zeros.polls[0] * self.poll < 1800
-            sound = (self.causes() == 0) & ~self.copies.twinned & counting
-            settled = self.bias.settled() & ~self.bias.suspect[VOLUME] & sound
-            self.baseline.learn(compared, settled)
-            whole_settled = np.logical_and.reduceat(settled[:1] | ~counting, self.network.first_lane, axis=1)
-            self.totals.learn(whole, whole_settled)
-            self.zeros.learn(window, sound, slot)
+        counting, cleared = self.zeros.polls[0] * self.poll < IDLE_SECONDS, self.causes() == 0
+        sound = cleared & counting & ~self.copies.twinned
+        settled = self.bias.settled() & ~self.bias.suspect[VOLUME] & sound
+        whole_settled = np.logical_and.reduceat(settled[:1] | ~counting, first, axis=1)
+        for baseline, comparison, lanes in ((self.baseline, compared, settled), (self.totals, whole, whole_settled)):
+            baseline.learn(comparison, lanes)
             if next_slot != slot:
-                self.baseline.end_slot(slot, settled)
-                self.totals.end_slot(slot, whole_settled)
-            reporting = np.append((self.causes() == 0) & in_place & (window.count >= 0), False)
-            self.zeros.prepare(reporting[self.baseline.peers] & (in_place | (np.arange(6) >= 4)[:, None]), next_slot)
+                baseline.end_slot(slot, lanes)
+        self.zeros.learn(window, sound, slot)
+        counts = self.baseline.of_peers(np.where(trusted & cleared, window.count, np.float32(np.nan)))
+        counts[:, self.placement.misplaced[self.network.station_of]] = np.nan
+        self.zeros.prepare(counts, next_slot)
 
     def _totals(self, window: Window, views: Views) -> tuple[Window, np.ndarray]:
         """Each station's count and mean occupancy, and the share of that count expected of each lane."""

@@ -149,7 +149,7 @@ class FailureTiming(Section):
     returns: int = Field(3, ge=1)
     """So is one that has come back this often, each time within `return_minutes` of the last."""
     return_minutes: float = Field(120, gt=0)
-    clear_minutes: float = Field(5, ge=0)
+    clear_minutes: float = Field(10, ge=0)
     """Sound time that ends an incidental failure."""
     structural_clear_minutes: float = Field(20, ge=0)
     """Sound time that ends a structural one. It doubles, up to eight times as long, for one that keeps returning."""

@@ -15,7 +15,8 @@ from detmon.model import OCCUPANCY, SPEED, VOLUME
 
 SIDE_A, SIDE_B, SIBLINGS, PHYSICS_A, PHYSICS_B = range(5)
 MIN_WINDOWS = 15  # of learning, before a peer is believed
-FEW = 4
+FEW = 4  # vehicles in a window at which their fewness alone gives full doubt
+OUT_OF_LINE = 0.3
 NAN = np.float32(np.nan)
 
 
@@ -54,7 +55,12 @@ def take_views(compared: Comparison) -> Views:
     has = ~np.isnan(witnesses)
     fit = between | (has[:, SIDE_B] & has[:, SIBLINGS])
     fit[1:] |= has[1:, SIBLINGS] & ~np.isnan(length)
-    fit[1:] &= compared.traffic < UNSETTLED  # calibration shows only in free flow
+    # Calibration shows in free flow. In a settled queue, only an occupancy that is too low can be told from traffic.
+    in_queue = (compared.traffic == QUEUED) & np.isnan(length) & has[OCCUPANCY, SIBLINGS]
+    fit[SPEED] &= compared.traffic < UNSETTLED
+    fit[OCCUPANCY] &= (compared.traffic < UNSETTLED) | in_queue
+    bias[OCCUPANCY] = np.where(in_queue, np.minimum(bias[OCCUPANCY], 0), bias[OCCUPANCY])
+    fit[VOLUME] &= ~_falls_into_line(compared, residual)
     # The views share the lane's own scatter, so three of them are worth fewer than three.
     variance = np.sqrt((weights > 0).sum(axis=1, dtype=np.float32)) / weights.sum(axis=1)
     # With few vehicles a lane's share swings with the ramps and with who is on the road.
@@ -62,7 +68,7 @@ def take_views(compared: Comparison) -> Views:
     return Views(np.where(fit, bias, NAN), variance, witnesses, doubt, implied)
 
 
-def add_conservation(views: Views, stations: Comparison, share: np.ndarray, network: Network) -> Views:
+def add_conservation(views: Views, stations: Comparison, share: np.ndarray, network: Network) -> None:
     """Vehicles that merely changed lanes leave the station's total as it was; those that were miscounted do not."""
     residual = np.where(stations.seen >= MIN_WINDOWS, stations.residual, NAN)
     shortfall, weights, _ = (x[0][..., network.station_of] for x in _two_sides(residual, stations.variance))
@@ -74,7 +80,15 @@ def add_conservation(views: Views, stations: Comparison, share: np.ndarray, netw
     total = np.nan_to_num(_weighted(lane[None], weights[None])[0])
     views.bias[VOLUME] = (views.bias[VOLUME] * own + total * weight) / (own + weight)
     views.variance[VOLUME] = 1 / np.maximum(own, weight)
-    return views
+
+
+def _falls_into_line(compared: Comparison, residual: np.ndarray) -> np.ndarray:
+    """A lane that used to count far fewer than its neighbours, and has come nearer, may have been wrong before.
+
+    That is believed until the baseline has the experience to say otherwise.
+    """
+    usual, moved = compared.usual[VOLUME, :2], residual[VOLUME, :2]
+    return ((usual < -OUT_OF_LINE) & (moved > 0)).all(axis=0) & (compared.doubt[VOLUME] > 0.3)
 
 
 def _two_sides(residual: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from detmon.state import State
 
 UNLEARNED_RATIO = 0.1  # a lane that has never counted is assumed to carry at least this share of a peer's traffic
 LEAST_RATIO = 0.02
+BUSY = 60  # vehicles in a window
 CAUTION = 0.25  # the share of expected traffic that is believed where no other station can confirm it
 MIN_WINDOWS = 6
 
@@ -45,11 +46,14 @@ class ZeroTest:
         gain = np.where(count < usual, np.float32(0.2), np.float32(0.03))
         np.copyto(usual, np.where(np.isnan(usual), count, usual + gain * (count - usual)), where=sound & (count >= 0))
 
-    def prepare(self, usable: np.ndarray, slot: int) -> None:
-        """Chooses the peers for the next window. `usable` is (6, L)."""
+    def prepare(self, counts: np.ndarray, slot: int) -> None:
+        """Chooses the peers for the next window from their `counts` in the last, (6, L), NaN where of no use."""
+        usable = counts >= 0
         learned = self.baseline.seen[VOLUME, : RIGHT + 1] >= MIN_WINDOWS
         usual = np.maximum(np.exp(self.baseline.usual(slot)[VOLUME, : RIGHT + 1]), LEAST_RATIO)
-        ratio = np.where(learned, usual, np.float32(UNLEARNED_RATIO) * self._mainline)
+        # A mainline lane that has always been all but empty beside a busy one was already dead when it was learned.
+        floor = np.float32(UNLEARNED_RATIO) * self._mainline
+        ratio = np.where(learned, np.maximum(usual, floor * (counts > BUSY)), floor)
         rows = sides(usable[:LEFT])
         sibling = np.where(usable[LEFT], LEFT, np.where(usable[RIGHT], RIGHT, -1))
         alone = rows[0] < 0
