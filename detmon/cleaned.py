@@ -4,9 +4,11 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
+from functools import cached_property
 from typing import Literal
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,6 +16,7 @@ from detmon import tables
 from detmon.errors import InputError
 from detmon.model import FIELDS
 from detmon.records import Records
+from detmon.travel.stations import Stations
 
 Level = Literal["lanes", "stations"]
 MINUTES = (1, 5, 15)
@@ -46,6 +49,14 @@ class CleanedFeed:
         self._lanes = max(int(network.lane_count[chosen].sum()) if self._stations else len(network.lanes), 1)
         self._rows = self._lanes if selection.level == "lanes" else max(len(self._stations or network.stations), 1)
 
+    @cached_property
+    def _left_out(self) -> pa.Table:
+        """The lanes, such as ramps, that do not go into their station's values."""
+        network = self._records.network
+        lanes = [network.lanes[i] for i in np.flatnonzero(~Stations(network).included)]
+        schema = pa.schema([("station", pa.string()), ("lane", pa.int16())])
+        return pa.table([[lane.station for lane in lanes], [lane.lane for lane in lanes]], schema=schema)
+
     def floor(self, moment: int) -> int:
         """The start of the interval that holds the moment."""
         return moment // self.step * self.step
@@ -63,6 +74,14 @@ class CleanedFeed:
         yield self._read(start, max(start, end))
 
     def _read(self, start: int, end: int) -> pa.Table:
+        stride = max(_READINGS_AT_ONCE // self._lanes, 1) * self._poll  # one interval of a whole state is more
+        parts = [self._polls(at, min(at + stride, end)) for at in range(start, end, stride) or [start]]
+        table = pa.concat_tables(parts)
+        if self._selection.minutes:
+            table = _over_intervals(table, self.keys, self.step, self._poll)
+        return table.sort_by([(key, "ascending") for key in self.keys])
+
+    def _polls(self, start: int, end: int) -> pa.Table:
         selection, records = self._selection, self._records
         if selection.level == "lanes":
             table = tables.plain(records.lanes(start, end, self._stations))
@@ -71,11 +90,9 @@ class CleanedFeed:
             table = table if selection.filled else _measured_lanes(table)
         else:
             table = tables.plain(records.stations(start, end, self._stations))
-            table = table if selection.filled else _measured_stations(table, records.lanes(start, end, self._stations))
-        table = _replace(table, "timestamp", table["timestamp"].cast(tables.STAMP))
-        if selection.minutes:
-            table = _over_intervals(table, self.keys, self.step, self._poll)
-        return table.sort_by([(key, "ascending") for key in self.keys])
+            if not selection.filled:
+                table = _measured_stations(table, records.lanes(start, end, self._stations), self._left_out)
+        return table.select([*self.keys, *FIELDS, "observed"]) if selection.minutes else table
 
 
 def parse_moment(given: str | date, timezone: str) -> int:
@@ -137,10 +154,11 @@ def _measured_lanes(lanes: pa.Table) -> pa.Table:
     return lanes
 
 
-def _measured_stations(stations: pa.Table, lanes: pa.Table) -> pa.Table:
+def _measured_stations(stations: pa.Table, lanes: pa.Table, left_out: pa.Table) -> pa.Table:
     """Empties each value that a filled lane went into, and each volume that lacks a lane."""
     keys = _KEYS["stations"]
-    lanes = tables.plain(lanes.select([*keys, *(f"{field}_source" for field in FIELDS)]))
+    lanes = tables.plain(lanes.select([*keys, "lane", *(f"{field}_source" for field in FIELDS)]))
+    lanes = lanes.join(left_out, left_out.column_names, join_type="left anti")
     for field in FIELDS:
         harmless = ["measured"] if field == "volume" else ["measured", "none"]
         lanes = lanes.append_column(field, pc.is_in(lanes[f"{field}_source"], pa.array(harmless)))
@@ -153,7 +171,6 @@ def _measured_stations(stations: pa.Table, lanes: pa.Table) -> pa.Table:
 
 def _over_intervals(table: pa.Table, keys: list[str], step: int, poll: int) -> pa.Table:
     polls = step // poll
-    table = table.select([*keys, *FIELDS, "observed"])
     table = _replace(table, "timestamp", pc.floor_temporal(table["timestamp"], step, "second"))
     table = table.append_column("weighted", pc.multiply(table["volume"], table["speed"]))
     table = table.append_column("weight", pc.if_else(pc.is_valid(table["speed"]), table["volume"], None))

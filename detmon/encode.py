@@ -17,6 +17,7 @@ MEDIA_TYPES: dict[Format, str] = {
     "csv": "text/csv; charset=utf-8",
     "parquet": "application/vnd.apache.parquet",
 }
+_JSON_ROWS = 5000  # at once: pandas holds up every other thread while it writes
 
 
 def write(pieces: Iterator[pa.Table], sink: BinaryIO, form: Format, timezone: str) -> int:
@@ -34,9 +35,9 @@ def write(pieces: Iterator[pa.Table], sink: BinaryIO, form: Format, timezone: st
             rows += len(piece)
     else:
         sink.write(b"[")
-        for piece in filter(len, pieces):
-            sink.write((b"," if rows else b"") + _json_objects(piece, timezone))
-            rows += len(piece)
+        for part in (piece[at : at + _JSON_ROWS] for piece in pieces for at in range(0, len(piece), _JSON_ROWS)):
+            sink.write((b"," if rows else b"") + _json_objects(part, timezone))
+            rows += len(part)
         sink.write(b"]")
     return rows
 

@@ -1,5 +1,6 @@
 """Puts the routes together, with the replies to errors."""
 
+import asyncio
 import logging
 from importlib.metadata import version
 
@@ -35,12 +36,13 @@ def create_app(live: Live) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},  # or the page would send its address to swagger.io
     )
     app.state.live, app.state.metrics = live, Metrics(live)
+    app.state.feed_turns = asyncio.Semaphore(2)  # bulk readers must leave memory and threads for the rest
     for router in (routes.router, feed.router, detectors.router, status.router):
         app.include_router(router, prefix=_API, dependencies=[Depends(BEARER), Depends(reader)])
     app.include_router(control.router, prefix=_API, dependencies=[Depends(BEARER)])
     app.include_router(_probes)
     for path in report.PATHS:
-        app.add_api_route(path, _page, dependencies=[Depends(reader)], include_in_schema=False)
+        app.add_api_route(path, _page, methods=["GET", "HEAD"], dependencies=[Depends(reader)], include_in_schema=False)
     for error in (InputError, RequestValidationError):
         app.add_exception_handler(error, _refuse)
     app.add_exception_handler(OSError, _unavailable)
@@ -48,6 +50,7 @@ def create_app(live: Live) -> FastAPI:
     return app
 
 
+@_probes.head("/healthz", include_in_schema=False)
 @_probes.get("/healthz")
 async def healthz(live: Daemon) -> JSONResponse:
     """200 while the cycle makes progress, else 503."""
@@ -55,6 +58,7 @@ async def healthz(live: Daemon) -> JSONResponse:
     return JSONResponse({"alive": alive}, 200 if alive else 503)
 
 
+@_probes.head("/readyz", include_in_schema=False)
 @_probes.get("/readyz")
 async def readyz(request: Request, live: Daemon) -> JSONResponse:
     """200 when nothing is wrong with the daemon, else 503 with the reasons. Those are given only to a reader."""

@@ -7,7 +7,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi import APIRouter, HTTPException, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field, TypeAdapter
 
 from detmon import encode, tables
@@ -45,15 +46,17 @@ _CURSOR = TypeAdapter(_Cursor)
 
 
 @router.get("/lanes", responses=TABLE)
-def lanes(live: Daemon, query: Annotated[FeedQuery, Query()]) -> Response:
+async def lanes(request: Request, live: Daemon, query: Annotated[FeedQuery, Query()]) -> Response:
     """Cleaned lane data. Send back `cursor` for the next page while `more` is true, and later for what is new."""
-    return _page(live, "lanes", query)
+    async with request.app.state.feed_turns:
+        return await run_in_threadpool(_page, live, "lanes", query)
 
 
 @router.get("/stations", responses=TABLE)
-def stations(live: Daemon, query: Annotated[FeedQuery, Query()]) -> Response:
+async def stations(request: Request, live: Daemon, query: Annotated[FeedQuery, Query()]) -> Response:
     """Cleaned station data, paged like the lanes."""
-    return _page(live, "stations", query)
+    async with request.app.state.feed_turns:
+        return await run_in_threadpool(_page, live, "stations", query)
 
 
 @router.get("/disregard", responses=TABLE)

@@ -31,7 +31,8 @@ def test_with_a_read_token_every_path_but_the_probes_needs_it(guarded):
     for path in paths:
         assert guarded.http.get(path).status_code == 401, path
         assert guarded.http.get(path, headers=bearer(READER[:-1])).status_code == 401, path
-    assert [guarded.http.get(path).status_code for path in OPEN] == [200, 200]
+    guarded.daemon.cycle()
+    assert {guarded.http.request(how, path).status_code for how in ("GET", "HEAD") for path in OPEN} == {200}
 
 
 def test_no_answer_and_no_log_line_holds_a_token(guarded, caplog):

@@ -50,6 +50,13 @@ def test_a_part_of_an_interval_has_a_flow_but_no_volume(small):
     assert frame["observed"].tolist() == [1, 0.5, 0.5]
 
 
+def test_refusing_filled_values_keeps_a_station_whose_only_gap_is_on_its_ramp(tmp_path):
+    (tmp_path / "readings.csv").write_text(READINGS)
+    (tmp_path / "lanes.csv").write_text("detector,station,lane,type\na,007,1,mainline\nb,007,2,on-ramp\n")
+    folder = cleaned_folder(tmp_path, tmp_path / "readings.csv", "--stations", tmp_path / "lanes.csv")
+    np.testing.assert_equal(detmon.read_cleaned(folder, filled=False)["volume"].tolist(), [10, 15, 12, np.nan, 11])
+
+
 def test_the_hour_that_comes_twice_keeps_both_its_halves(tmp_path):
     road = Simulation(stations=2, lanes=1, poll=300, day=date(2026, 11, 1), hours=25, timezone="America/Chicago")
     folder = cleaned_folder(tmp_path, road.write(tmp_path)[0], "--timezone", road.timezone)
@@ -63,7 +70,7 @@ def test_the_hour_that_comes_twice_keeps_both_its_halves(tmp_path):
 @pytest.mark.parametrize("suffix", ["csv", "json", "parquet"])
 def test_an_export_in_many_pieces_from_a_running_daemon_equals_its_api(hour, tmp_path, monkeypatch, suffix):
     served = pd.DataFrame(hour.rows("lanes", minutes=5, start="2026-03-02"))
-    monkeypatch.setattr(cleaned, "_READINGS_AT_ONCE", 500)
+    monkeypatch.setattr(cleaned, "_READINGS_AT_ONCE", 100)
     out = tmp_path / f"lanes.{suffix}"
     assert "192 rows" in cli("export", hour.config_file, "--level", "lanes", "--minutes", 5, "--out", out).output
     read = {"csv": pd.read_csv, "parquet": pd.read_parquet, "json": lambda p: pd.DataFrame(json.loads(p.read_text()))}

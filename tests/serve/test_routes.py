@@ -7,7 +7,7 @@ import pytest
 
 from detmon.daemon import core
 from detmon.errors import InputError
-from tests.serve.rig import NORTH, ODD, Rig, cli, detmon
+from tests.serve.rig import NORTH, ODD, ROAD, Rig, cli, detmon
 
 
 def route(rig, name=NORTH, **query):
@@ -82,6 +82,15 @@ def test_the_agencys_own_time_is_judged(posting):
     result = posting.cli("trust", NORTH, "--posted", minutes * 3)
     assert result.exit_code == 4
     assert "200% over" in result.output
+
+
+def test_trust_exits_3_for_a_time_that_is_posted_with_caution(rig):
+    rig.sent = ROAD.at(16.25)  # the evening queue is about to form
+    verdicts = (route(rig.run(5))["verdict"] for _ in range(12))
+    assert "caution" in verdicts
+    result = rig.cli("trust", NORTH)
+    assert result.exit_code == 3
+    assert result.output.startswith(f"caution: {route(rig)['message']}")
 
 
 @pytest.mark.parametrize("posted", ["0", "-4", "nan", "inf", "soon"])
