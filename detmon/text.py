@@ -17,6 +17,8 @@ _MARKS = (
 )
 # A byte that is not UTF-8 decodes to a lone surrogate, which this turns into the byte's Windows-1252 character.
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+# Western names have an accent here and there; Cyrillic, Greek and East Asian ones are runs of such bytes.
+_NOT_WESTERN = re.compile("[\udca1-\udcff]{4}|([\udc81-\udc83].){3}")
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -35,17 +37,17 @@ def wide_encoding(head: bytes) -> str | None:
 def decode(data: bytes, name: str = "", encoding: str | None = None) -> str:
     """Text with \\n line endings. `encoding` is the code page of what is not Unicode; Windows-1252 by default."""
     wide = wide_encoding(data)
-    text = data.decode(wide, "replace") if wide else _narrow(data, encoding)
-    if "\0" in text.rstrip("\0"):
+    if not head_lines(data[:400]):
         raise InputError(f"{name or 'the file'}: this is not a text file")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    text = data.decode(wide, "replace") if wide else _narrow(data, encoding, name or "the file")
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a"))
 
 
 def head_lines(head: bytes, encoding: str | None = None) -> list[str]:
     """The lines at the start of a file, the last of them possibly cut short. None at all if it is not text."""
     wide = wide_encoding(head)
     text = head.decode(wide, "replace") if wide else _narrow(head, encoding)
-    if re.search(r"[\0-\x08]", text[:200]):
+    if len(re.findall(r"[\0-\x08]", text[:200])) > 1:
         return []
     return re.split(r"\r\n|\r|\n", text.lstrip("\ufeff"))
 
@@ -75,15 +77,26 @@ def chunks(stream: IO[bytes], name: str, encoding: str | None = None) -> Iterato
         if len(data) - cut > LONGEST_LINE:
             raise InputError(f"{name}: a line is longer than the limit of {LONGEST_LINE // 2**20} MB")
         following = stream.read(CHUNK)
-        lines, rest = (data[:cut], data[cut:]) if following else (data.rstrip(b"\x1a\0"), b"")
-        yield lines if lines.isascii() else _narrow(lines, encoding).encode()
+        lines, rest = (data[:cut], data[cut:]) if following else (data.rstrip(b"\x1a"), b"")
+        lines = lines.replace(b"\0", b"")  # a crash can leave a run of them in a file
+        yield lines if lines.isascii() else _narrow(lines, encoding, name).encode()
         data = following
 
 
-def _narrow(data: bytes, encoding: str | None) -> str:
+def _narrow(data: bytes, encoding: str | None, name: str = "") -> str:
+    """With a `name` to report, refuses text that is plainly in some other code page."""
     try:
         return data.decode()
     except UnicodeDecodeError as error:
         if encoding and error.reason != "unexpected end of data" and not data.startswith(codecs.BOM_UTF8):
             return data.decode(encoding, "replace")
-        return data.decode(errors="surrogateescape").translate(_WINDOWS)
+    text = data.decode(errors="surrogateescape")
+    for found in _NOT_WESTERN.finditer(text) if name else ():
+        before, after = text[max(found.start() - 80, 0) : found.start()], text[found.end() : found.end() + 80]
+        line = before.rpartition("\n")[2] + after.partition("\n")[0]
+        if re.search(r"[,;\t].*[,;\t]", line) and not re.search(r"[\0-\x08\x0e-\x1f]", line):  # a row, not line noise
+            raise InputError(
+                f"{name}: text such as {found[0].translate(_WINDOWS)!r} is neither Unicode nor Western European; "
+                'save the file as UTF-8, or set reading.encoding to its code page, such as "cp1251"'
+            )
+    return text.translate(_WINDOWS)

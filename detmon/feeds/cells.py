@@ -1,6 +1,7 @@
 """Turns columns of any Arrow type into names and numbers. Text is looked at once per distinct value."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,8 +26,10 @@ NO_VALUE = (
     "\u2014",
 )
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$"
-_GROUPED = r"^[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$"
-_GROUPED_BY_POINTS = r"^[-+]?[1-9]\d{0,2}(\.\d{3})+,\d*$"
+_GROUPED = {
+    ",": r"^[-+]?[1-9]\d{0,2}(,\d{3})+\.\d*$",
+    ".": r"^[-+]?[1-9]\d{0,2}(\.\d{3})+,\d*$",
+}
 _GUARDED = re.compile(r'^="(.*)"$|^\'(?=[-+=@\d])(.*)$')  # how text is kept from being taken as a number or formula
 
 Labels = tuple[list[str], np.ndarray]  # the distinct values, and each row's position among them
@@ -44,9 +47,13 @@ def distinct(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
 
 
 def text(values: pa.Array) -> pa.Array:
-    if pa.types.is_floating(values.type):  # pandas holds whole numbers as floats once one is absent
+    """Trimmed, with no-break spaces and full-width characters as their plain forms."""
+    if pa.types.is_float64(values.type):  # pandas holds whole numbers as floats once one is absent
         return pa.array(["" if x is None or x != x else f"{x:.15g}" for x in values.to_pylist()], pa.string())
-    return pc.utf8_trim(values.cast(pa.string()), " \t\u00a0\u200b\ufeff").fill_null("")
+    spelled = values.cast(pa.string()).fill_null("")
+    if not pc.all(pc.string_is_ascii(spelled), min_count=0).as_py():
+        spelled = pa.array([unicodedata.normalize("NFKC", cell) for cell in spelled.to_pylist()], pa.string())
+    return pc.utf8_trim(spelled, " \t\r\n\u200b\ufeff")
 
 
 def labels(column: pa.ChunkedArray) -> Labels:
@@ -58,38 +65,38 @@ def unguarded(name: str) -> str:
     return _GUARDED.sub(lambda found: found[1] or found[2] or "", name)
 
 
-def combinations(columns: Sequence[Labels]) -> tuple[list[tuple[str, ...]], np.ndarray]:
-    """The distinct rows of several columns, and each row's position among them."""
+def combinations(columns: Sequence[tuple[list, np.ndarray]]) -> tuple[list[list], np.ndarray]:
+    """The distinct rows of several columns, column by column, and each row's position among them."""
     code = columns[0][1].astype(np.int64)
     for names, at in columns[1:]:
-        code = code * len(names) + at
+        if len(names) > 1:
+            code = code * len(names) + at
     encoded = pc.dictionary_encode(pa.array(code))
     parts = np.unravel_index(encoded.dictionary.to_numpy(), [max(len(names), 1) for names, _ in columns])
-    found = ([names[i] for i in part.tolist()] for (names, _), part in zip(columns, parts, strict=True))
-    return list(zip(*found, strict=True)), encoded.indices.to_numpy()
+    found = [np.array(names, object)[part].tolist() for (names, _), part in zip(columns, parts, strict=True)]
+    return found, encoded.indices.to_numpy()
 
 
-def numbers(column: pa.ChunkedArray, decimal_comma: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def numbers(column: pa.ChunkedArray, thousands: str = "") -> tuple[np.ndarray, np.ndarray]:
     """The values, NaN where there is none, and a mask of the cells that hold something other than a number."""
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_decimal(column.type):
         values = column.cast(pa.float32(), safe=False).to_numpy()
         return values, np.isinf(values)
     spelled, at = distinct(column)
-    parsed, bad = parse_numbers(text(spelled), decimal_comma)
+    parsed, bad = parse_numbers(text(spelled), thousands)
     bad |= np.abs(parsed) > np.finfo(np.float32).max
     return np.where(bad, np.nan, parsed).astype(np.float32)[at], bad[at]
 
 
-def parse_numbers(spelled: pa.Array, decimal_comma: bool) -> tuple[np.ndarray, np.ndarray]:
-    """With `decimal_comma`, 1,200 is 1.2; without, it is 1200. Other spellings mean the same either way."""
+def parse_numbers(spelled: pa.Array, thousands: str = "") -> tuple[np.ndarray, np.ndarray]:
+    """1,200 and 1.200 are 1.2 unless their mark is in `thousands`. Other spellings can mean only one thing."""
     spelled = pc.utf8_lower(spelled)
     empty = pc.is_in(spelled, pa.array(NO_VALUE))
-    spelled = pc.replace_substring_regex(spelled, "^=|[\"'\u2019\u00a0\u202f]|\\s*%$", "")
+    spelled = pc.replace_substring_regex(spelled, "^=|[\"'\u2019]|\\s*%$", "")
     spelled = pc.replace_substring_regex(pc.replace_substring(spelled, "\u2212", "-"), r"(\d) (\d{3})", r"\1\2")
-    for pattern, mark in ((_GROUPED_BY_POINTS, "."), *([] if decimal_comma else [(_GROUPED, ",")])):
-        spelled = pc.if_else(
-            pc.match_substring_regex(spelled, pattern), pc.replace_substring(spelled, mark, ""), spelled
-        )
+    for mark, pattern in _GROUPED.items():
+        grouped = pc.match_substring_regex(spelled, pattern + rf"|^[1-9][{mark}]\d{{3}}$" * (mark in thousands))
+        spelled = pc.if_else(grouped, pc.replace_substring(spelled, mark, ""), spelled)
     spelled = pc.replace_substring(spelled, ",", ".")
     readable = pc.match_substring_regex(spelled, _NUMBER)
     values = pc.if_else(readable, spelled, None).cast(pa.float64()).to_numpy(zero_copy_only=False)

@@ -1,6 +1,7 @@
 """Tells what a table's columns hold, from their usual names or from the configuration."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -71,8 +72,9 @@ class Columns:
         return bool(self.measured) and ("timestamp" in self.at or "date" in self.at)
 
 
+@lru_cache(maxsize=4096)
 def plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold().replace("%", "percent"))
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold().replace("%", "percent"))
 
 
 def match(names: Sequence[str], usual: Mapping[str, str], mapped: Mapping) -> Columns:
@@ -105,17 +107,24 @@ def refuse_twins(file: str, names: Sequence[str], columns: Columns) -> None:
             raise InputError(f"{file}: two columns are called {names[at]!r}; rename the one that is not the {role}")
 
 
-@lru_cache(maxsize=4096)
 def _rank(name: str, spellings: str) -> tuple[int, str] | None:
     """How well a name fits, lower being better, and the unit that it ends in."""
     known = spellings.split()
-    stem = plain(re.split(r"[(\[]", name)[0])
-    bare = [("", stem), *((unit, re.sub(f"(in)?({ends})$|^percent", "", stem)) for unit, ends in _UNITS.items())]
-    for penalty, (unit, word) in enumerate(bare):
-        for filled, candidate in enumerate((word, _FILLER.sub("", word))):
-            if candidate in known:
-                return 100 * known.index(candidate) + 20 * filled + penalty, unit
-    return None
+    fits = [(100 * known.index(word) + cut, unit) for word, cut, unit in _stems(name) if word in known]
+    return min(fits, key=lambda fit: fit[0] % 100, default=None)
+
+
+@lru_cache(maxsize=4096)
+def _stems(name: str) -> list[tuple[str, int, str]]:
+    """A name as it is, without a unit and without filler: each with how much was cut, and the unit."""
+    whole = plain(re.split(r"[(\[]", name)[0])
+    if not re.search(r"[^\W\d]", whole):
+        return []
+    bare = {re.sub(f"(in)?({ends})$", "", whole): unit for unit, ends in _UNITS.items()}
+    bare |= {whole.removeprefix("percent"): "percent"} | {whole: ""}
+    return [
+        (stem, len(whole) - len(stem), unit) for word, unit in bare.items() for stem in (word, _FILLER.sub("", word))
+    ]
 
 
 def _unit(name: str, spellings: str) -> str:
@@ -141,6 +150,14 @@ def readings_in(file: str, names: Sequence[str], mapped: Mapping) -> Columns:
     found = match(names, READINGS, mapped)
     if not found.hold_readings:
         raise InputError(f"{file}: {not_readings(', '.join(names))}")
+    used = {*found.at.values(), *found.measured}
+    held = {role for group in (found.at, *found.lanes.values()) for role in group}
+    spare = [name for i, name in enumerate(names) if name and i not in used]
+    if spare and (absent := [role for role in FIELDS if role in mapped and role not in held]):
+        raise InputError(
+            f"{file}: it has no column {mapped[absent[0]]!r}, which reading.columns gives as the {absent[0]}; "
+            f"its other columns are {', '.join(spare)}"
+        )
     return found
 
 

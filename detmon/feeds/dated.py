@@ -63,26 +63,19 @@ class Inventory:
     def with_data(self, keys: Iterable[Key]) -> "Inventory":
         """Takes lanes from the data where the files give none: for a station without lanes, or without any files."""
         entries = self.listing.entries
-        unlisted = all(
-            entry.lane and not entry.lane.listed and entry.station == Station(entry.station.id) for entry in entries
-        )
         open_stations = defaultdict(list)
         for entry in entries:
             if entry.lane is None:
                 open_stations[entry.station.id].append(entry)
-        if not unlisted and not open_stations:
+        from_data = not open_stations and not any(entry.lane and entry.lane.listed for entry in entries)
+        if not from_data and not open_stations:
             return self
-        known = {e.lane.detector or (e.lane.station, e.lane.lane) for e in entries if e.lane}
+        known = {(entry.lane.station, entry.lane.lane, entry.lane.detector) for entry in entries if entry.lane}
         added = []
-        for key in keys:
-            station = key.station or key.detector
-            number = key.lane if key.lane is not None else int(not key.detector)
-            if (identity := key.detector or (station, number)) not in known:
-                known.add(identity)
-                for entry in [Entry(Station(station), None, self._from_right)] if unlisted else open_stations[station]:
-                    added.append(
-                        replace(entry, lane=Lane(station, number, key.detector, entry.station.type, listed=False))
-                    )
+        for name, number, detector in dict.fromkeys(map(_as_lane, keys)):
+            if (name, number, detector) not in known:
+                for entry in [Entry(Station(name), None, self._from_right)] if from_data else open_stations[name]:
+                    added.append(replace(entry, lane=Lane(name, number, detector, entry.station.type, listed=False)))
         return Inventory(replace(self.listing, entries=[*entries, *added]), self._from_right) if added else self
 
     def _layout(self, time: int) -> "_Layout":
@@ -104,40 +97,45 @@ class _Layout:
             numbers = self._numbers(station.id, lanes, members[0].from_right)
             placed += [(station.id, number, lane) for number, lane in zip(numbers, lanes, strict=True)]
         self.network = Network(stations, [_renamed(lane, station, number) for station, number, lane in placed])
-        self._by_detector: dict[str, int] = {}
-        self._by_lane: dict[tuple[str, int], int] = {}
-        for station_id, number, lane in placed:
-            column = self.network.lane_index[station_id, number]
-            self._by_lane.setdefault((lane.station, lane.lane), column)
-            if lane.station != station_id:
-                self._by_lane.setdefault((station_id, number), column)
+        self._columns: dict[Key, int] = {}
+        for name, number, lane in placed:
+            column = self.network.lane_index[name, number]
+            self._columns.setdefault(Key(lane.station, lane.lane), column)
+            self._columns.setdefault(Key(name, lane.lane or number), column)
             if lane.detector:
-                self._by_detector[lane.detector] = column
+                self._columns[Key(lane.station, lane.lane, lane.detector)] = column
+                self._columns.setdefault(Key(lane.station, None, lane.detector), column)
+                first = self.network.lanes[self._columns.setdefault(Key(detector=lane.detector), column)]
+                if first.station != name:
+                    detail = f"detector {lane.detector} is listed at both {first.station} and {name}"
+                    self.problems.append(Problem("listed_twice", detail, name, number, lane.detector))
 
     def column(self, key: Key) -> int:
-        if key.detector in self._by_detector:
-            return self._by_detector[key.detector]
-        if key.lane is not None:
-            return self._by_lane.get((key.station, key.lane), -1)
-        if key.station and key.detector:
-            return -1
-        name = key.station or key.detector  # a sensor without lanes goes by either
-        return self._by_lane.get((name, 1), self._by_detector.get(name, -1))
+        if (column := self._columns.get(key)) is not None:
+            return column
+        station, lane, detector = key
+        name = station or detector  # a radar that sees several lanes, or none apart, goes by either
+        if lane is not None:
+            others = [Key(name, lane, detector), Key(detector=detector), Key(name, lane)]
+        else:
+            others = [Key(detector=detector)] if station and detector else [Key(name, 1), Key(detector=name)]
+        return next((self._columns[other] for other in others if other in self._columns), -1)
 
     def _without_repeats(self, entries: list[Entry]) -> list[Entry]:
-        """Of two entries for one detector or lane, the one that came into force later, or else the first."""
-        kept: dict[object, Entry] = {}
+        """The first entry for each lane. A station that has none, even from the data, gets one, to be missed by."""
+        kept: dict[tuple[str, int, str], Entry] = {}
+        with_lanes = {entry.station.id for entry in entries if entry.lane}
         for entry in entries:
-            if (lane := entry.lane) is None:
+            if entry.lane is None and entry.station.id in with_lanes:
                 continue
-            identity = lane.detector or (lane.station, lane.lane, lane.type)
-            other = kept.setdefault(identity, entry)
-            if (entry.start or 0) > (other.start or 0):
-                kept[identity] = entry
-            elif other is not entry and entry.start == other.start and entry != other:
-                what = f"detector {lane.detector}" if lane.detector else f"station {lane.station}"
-                detail = f"{what} is listed twice, differently; the first entry is used"
-                self.problems.append(Problem("listed_twice", detail, lane.station, None, lane.detector))
+            lane = entry.lane or Lane(entry.station.id, 1, type=entry.station.type)
+            first = kept.setdefault(
+                (lane.station, lane.lane, lane.detector or lane.type),
+                entry if entry.lane else replace(entry, lane=lane),
+            )
+            if first.station != entry.station:
+                detail = f"station {lane.station} is listed twice, differently; the first entry is used"
+                self.problems.append(Problem("listed_twice", detail, lane.station))
         return list(kept.values())
 
     def _numbers(self, station: str, lanes: list[Lane], from_right: bool) -> list[int]:
@@ -160,6 +158,12 @@ class _Layout:
                 )
                 self.problems.append(Problem("doubled_lane", detail, station, numbers[-1], lane.detector))
         return numbers
+
+
+def _as_lane(key: Key) -> tuple[str, int, str]:
+    """Station, lane and detector for a key that no file lists."""
+    name = key.station or key.detector
+    return (name, key.lane, "") if key.lane is not None else (name, int(not key.detector), key.detector)
 
 
 def _renamed(lane: Lane, station: str, number: int) -> Lane:

@@ -3,17 +3,20 @@
 import csv
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import pyarrow as pa
 import pyarrow.csv
 
 from detmon import text
-from detmon.feeds.documents import Document
+from detmon.feeds.documents import HEAD, Document
 from detmon.feeds.readings import SetAside, set_aside
 
 DELIMITERS = ",;\t| "
 TITLE_ROWS = 100
+_AHEAD = 2
 _DICTIONARY = pa.dictionary(pa.int32(), pa.string())
 _STAMP = re.compile(r"\d:\d\d|\b1\d{9}(\d{3})?\b")
 
@@ -56,20 +59,30 @@ def first_row(lines: Sequence[str]) -> Shape | None:
     for number, line in enumerate(lines[:TITLE_ROWS]):
         delimiter = max(DELIMITERS[:-1], key=lambda mark: line.count(mark) * (1 if mark == "," else 3))
         row = [cell.strip() for cell in split(line, delimiter)]
-        if _STAMP.search(line) and len(row) > 1 and (len(row) > 3 or any(cell[:1].isdigit() for cell in row[1:])):
+        if _STAMP.search(line) and sum(cell[:1].isdigit() for cell in row) >= 2:
             return Shape(number, delimiter, row)
     return None
 
 
 def tables(document: Document, shape: Shape, numeric: Collection[int], encoding: str | None = None) -> Iterator[Rows]:
     """Columns are named by position. Those in `numeric` are floats if all their cells allow it; the rest are text."""
-    skip = shape.skip
-    for chunk in text.chunks(document.open(), document.name, encoding):
-        if skip:
-            chunk, skip = chunk[text.length_of_lines(chunk[: 2**17], skip) :], 0
-        if chunk and not chunk.isspace():
-            table = _parse(chunk, shape, numeric) or _parse(chunk, shape, ())
-            yield (table, []) if table else _line_by_line(chunk, shape, document.name)
+
+    def parsed(chunk: bytes) -> Rows:
+        table = _parse(chunk, shape, numeric) or _parse(chunk, shape, ())
+        return (table, []) if table else _line_by_line(chunk, shape, document.name)
+
+    # Arrow parses without holding the interpreter, so the next chunks are parsed while this one is used.
+    with ThreadPoolExecutor(_AHEAD) as pool:
+        waiting: deque[Future[Rows]] = deque()
+        for number, chunk in enumerate(text.chunks(document.open(), document.name, encoding)):
+            if number == 0 and shape.skip:
+                chunk = chunk[text.length_of_lines(chunk[: 2 * HEAD], shape.skip) :]
+            if chunk and not chunk.isspace():
+                waiting.append(pool.submit(parsed, chunk))
+            if len(waiting) > _AHEAD:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
 
 
 def _parse(chunk: bytes, shape: Shape, numeric: Collection[int]) -> pa.Table | None:

@@ -43,7 +43,7 @@ def resolve(readings: Readings, file: str, names: Sequence[str], columns: Column
         values[OCCUPANCY] = np.round(values[OCCUPANCY].astype(float) * 100, 5)
     elif not occupancy_unit and "percent" not in context.learned:
         _check_occupancy(readings, file, context)
-    if settings.stamps_mark == "end":
+    if settings.stamps_mark == "end" or plain(names[columns.at.get("timestamp", 0)]) == "endtime":
         return replace(readings, time=readings.time - _poll(readings, file, context))
     return readings
 
@@ -96,9 +96,9 @@ def _check_occupancy(readings: Readings, file: str, context: Context) -> None:
         context.learned.add("percent")
         return
     counted = busy & (occupancy < 1) & (volume > 0)
-    if np.count_nonzero(counted) >= 3:
+    if len(np.unique(occupancy[counted])) >= 3:
         poll = _known_poll(readings, context)
-        doubtful = np.median(occupancy[counted] / volume[counted]) / 100 * (poll or 300) < _SHORTEST_ON_TIME
+        doubtful = np.median(occupancy[counted] / volume[counted]) / 100 * (poll or 120) < _SHORTEST_ON_TIME
     else:
         doubtful = np.count_nonzero(busy) >= 50 and not (volume > 0).any()
     if doubtful:
@@ -128,6 +128,8 @@ def _check_repeats(readings: Readings, file: str, columns: Columns, memory: dict
         causes = [] if (readings.time % 60).any() else [LOST_SECONDS]
         if not (columns.lanes or columns.at.keys() & {"lane", "detector"}):
             causes.append("rows share a stamp, and no column tells their lanes apart; name it in reading.columns")
+        elif not columns.at.keys() & {"station", "detector"}:
+            causes.append("rows share a stamp, and no column tells their stations apart; name it in reading.columns")
         if causes:
             raise InputError(f"{file}: {'. Or '.join(causes)}")
     memory["repeats"] = "checked"

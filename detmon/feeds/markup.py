@@ -12,6 +12,8 @@ from detmon import text
 from detmon.errors import InputError
 from detmon.feeds.documents import Document
 
+LARGEST_RECORD = 32 * 2**20  # and the most that may lie between two, since it is held in memory
+
 Element = etree._Element
 
 
@@ -33,9 +35,11 @@ def records(document: Document, *tags: str) -> Iterator[Element]:
     wide = text.wide_encoding(document.head)
     options: dict[str, Any] = {"resolve_entities": False, "no_network": True, "remove_comments": True}
     parser = etree.XMLPullParser(tag=[f"{{*}}{tag}" for tag in tags], encoding="utf-8" if wide else None, **options)
-    checked = False
+    checked, pending = False, 0
     try:
         for data in _bytes(document, wide):
+            if (pending := pending + len(data)) > LARGEST_RECORD:
+                raise InputError(f"{document.name}: a record is larger than the limit of {LARGEST_RECORD // 2**20} MB")
             parser.feed(data)
             for _, element in parser.read_events():
                 assert isinstance(element, Element)
@@ -44,6 +48,7 @@ def records(document: Document, *tags: str) -> Iterator[Element]:
                     if dtd is not None and dtd.entities():
                         raise _declares_entities(document)
                     checked = True
+                pending = 0
                 yield element
                 element.clear()
                 while (parent := element.getparent()) is not None and element.getprevious() is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -90,14 +91,20 @@ class Readings:
     @staticmethod
     def from_table(table: pa.Table) -> "Readings":
         """The reverse of `to_table`."""
-        names, key = cells.combinations([cells.labels(table[name]) for name in Key._fields])
+        stations, (lanes, at), detectors = (cells.labels(table[name]) for name in Key._fields)
+        parts, key = cells.combinations([stations, ([int(lane) if lane else None for lane in lanes], at), detectors])
         return Readings(
-            tuple(Key(station, int(lane) if lane else None, detector) for station, lane, detector in names),
+            keys_from(*parts),
             key,
             table["timestamp"].cast(pa.timestamp("s", "UTC")).cast(pa.int64()).to_numpy(),
             np.array([table[name].to_numpy() for name in FIELDS], np.float32),
             int((table.schema.metadata or {}).get(b"period", 0)) or None,
         )
+
+
+def keys_from(*parts: list) -> tuple[Key, ...]:
+    """From lists of stations, lanes and detectors. `Key(...)` takes three times as long, for every lane and poll."""
+    return tuple(map(partial(tuple.__new__, Key), zip(*parts, strict=True)))  # type: ignore[arg-type]
 
 
 def positions(keys: Iterable[Key], index: dict[Key, int]) -> np.ndarray:

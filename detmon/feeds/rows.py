@@ -14,16 +14,18 @@ from detmon.feeds import cells, clock, doubts, stamps
 from detmon.feeds.columns import Columns, readings_in, refuse_twins
 from detmon.feeds.context import Context
 from detmon.feeds.delimited import Rows
-from detmon.feeds.readings import EXAMPLES, Key, Readings, SetAside, has_value
+from detmon.feeds.readings import EXAMPLES, Key, Readings, SetAside, has_value, keys_from
 from detmon.model import FIELDS, VOLUME
 
 BATCH = 2**18  # rows
 _LANE = re.compile(r"(?:lane|ln|l)?[ _#-]*(\d\d?)(?:[.,]0+)?", re.IGNORECASE)
 _TIME_ONLY = r"(?i)^\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?(z|[+-][\d:]+)?$"
 _NO_STAMP = "the stamp cannot be read"
+_NO_NAME = "the row names no station or detector"
+_NO_LANE = "the lane is not a number"
 _FIXES = {
     _NO_STAMP: "set reading.time_format, or name the right column in reading.columns",
-    "the lane is not a number": "if that column names detectors, say so in reading.columns",
+    _NO_LANE: "if that column names detectors, say so in reading.columns",
 }
 
 
@@ -31,11 +33,12 @@ class TableReader:
     """Reads one file, whose rows come as Arrow tables with the same columns."""
 
     def __init__(
-        self, file: str, names: Sequence[str], columns: Columns, context: Context, decimal_comma: bool = False
+        self, file: str, names: Sequence[str], columns: Columns, context: Context, delimiter: str = ","
     ) -> None:
         refuse_twins(file, names, columns)
         self.file, self.names, self.columns, self.context = file, names, columns, context
-        self.decimal_comma = decimal_comma
+        hourly = (context.settings.volume_unit or columns.units.get("volume")) == "veh/h"
+        self._thousands = ",." if hourly else "," * (delimiter == ",")  # only a volume runs to thousands
         order = context.settings.date_order
         self._dates = {"date_order": order} if order else context.memory
 
@@ -79,7 +82,7 @@ class TableReader:
         for n, fields in enumerate(lanes.values()):
             for i, name in enumerate(FIELDS):
                 if name in fields:
-                    values[i, :, n], wrong = cells.numbers(table[fields[name]], self.decimal_comma or i != VOLUME)
+                    values[i, :, n], wrong = cells.numbers(table[fields[name]], self._thousands * (i == VOLUME))
                     if wrong.any():
                         bad[f"the {name} is not a number"] = wrong | bad.get(f"the {name} is not a number", False)
         if not moments.all():
@@ -103,16 +106,15 @@ class TableReader:
         parts = [cells.labels(table[at[role]]) if role in at else ([""], nothing) for role in Key._fields]
         if not named:
             parts[0] = [_station_from_name(self.file)], nothing
-        lanes = {name: int(found[1]) if (found := _LANE.fullmatch(name)) else None for name in parts[1][0]}
-        names, key = cells.combinations(parts)
-        problems = {
-            "the row names no station or detector": [not (station or detector) for station, _, detector in names],
-            "the lane is not a number": [
-                "lane" in at and lanes[lane] is None and not detector for _, lane, detector in names
-            ],
-        }
-        bad = {reason: np.array(mask)[key] for reason, mask in problems.items() if any(mask)}
-        return tuple([Key(station, lanes[lane], detector) for station, lane, detector in names]), key, bad
+        numbers = [int(found[1]) if (found := _LANE.fullmatch(name)) else None for name in parts[1][0]]
+        (stations, lanes, detectors), key = cells.combinations([parts[0], (numbers, parts[1][1]), parts[2]])
+        keys = keys_from(stations, lanes, detectors)
+        bad = {}
+        if "" in stations and "" in detectors:
+            bad[_NO_NAME] = np.array([not (k.station or k.detector) for k in keys])[key]
+        if "lane" in at and None in numbers:
+            bad[_NO_LANE] = np.array([k.lane is None and not k.detector for k in keys])[key]
+        return keys, key, bad
 
     def _stamps(self, table: pa.Table) -> tuple[stamps.Stamps, np.ndarray]:
         """The distinct stamps and each row's position among them."""
@@ -120,7 +122,7 @@ class TableReader:
         values, at = cells.distinct(table[column])
         if _are_times_of_day(values):
             pairs, at = cells.combinations([self._days(table, column), (cells.text(values).to_pylist(), at)])
-            values = pa.array([f"{day} {time}" for day, time in pairs], pa.string())
+            values = pa.array([f"{day} {time}" for day, time in zip(*pairs, strict=True)], pa.string())
         return stamps.parse(values, self._dates, self.context.settings.time_format), at
 
     def _days(self, table: pa.Table, time_column: int) -> cells.Labels:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from datetime import datetime
@@ -73,7 +74,7 @@ def from_table(table: pa.Table) -> Sheet:
 
 
 def _clean(cell: str) -> str:
-    return cells.unguarded(cell.strip().strip("\u200b\ufeff"))
+    return cells.unguarded(unicodedata.normalize("NFKC", cell).strip().strip("\u200b\ufeff"))
 
 
 def _from_header(rows: Sheet, score: Callable[[list[str]], int]) -> Sheet:

@@ -26,7 +26,7 @@ _PARTS = (
     r" ?(?P<half>[ap]\.?m\.?)? ?(?P<zone>(?:utc|gmt)? ?[+-]\d\d?(?::?\d\d)?|[a-z]{1,4})?(?P<year> \d{4})?)?$"
 )
 _RESPELLINGS = (
-    (r"[\s\x{a0}\x{202f}]+", " "),
+    (r"\s+", " "),
     (r"^['=]|\"", ""),
     (r"^((?:19|20)\d\d[01]\d[0-3]\d)[t _-]?([0-2]\d)([0-5]\d)([0-5]\d)(\D|$)", r"\1 \2:\3:\4\5"),
     (r"^((?:19|20)\d\d[01]\d[0-3]\d)[t _-]?([0-2]\d)([0-5]\d)$", r"\1 \2:\3"),
@@ -96,7 +96,7 @@ def _any_spelling(spelled: pa.Array, memory: dict) -> Stamps:
     seconds = days * DAY + _time_of_day(parts) - np.array([_offset(zone) for zone in zones], float)[at]
     stamps = Stamps(seconds, np.array([not zone for zone in zones], bool)[at])
     if len(unread := np.flatnonzero(np.isnan(seconds))):
-        counted = _counted(cells.parse_numbers(spelled.take(unread), True)[0])
+        counted = _counted(cells.parse_numbers(spelled.take(unread))[0])
         stamps.seconds[unread], stamps.local[unread] = counted.seconds, counted.local
     return stamps
 

@@ -1,6 +1,7 @@
 """Inventories as tables with a row per station or per detector."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -27,6 +28,7 @@ _TYPES = {
     "other": "other ff cd ramp connector collector",
 }
 _TYPE_OF = {word: kind for kind, words in _TYPES.items() for word in words.split()}
+_TYPE_NAMES = "mainline, HOV, on-ramp, off-ramp and other"
 _NUMBERS = ("lane", "lanes", "milepost", "speed_limit", "latitude", "longitude", "field_length")
 _PLACE = ("corridor", "direction", "milepost", "speed_limit", "latitude", "longitude")
 
@@ -86,8 +88,24 @@ def _joined(rows: list[Row]) -> list[Row]:
             joined.append(place | row)
         elif _is_lane(row) or station not in detailed:
             joined.append(row)
-    order = {station: i for i, station in enumerate(own_rows)}
-    return sorted(joined, key=lambda row: order.get(row.get("station"), len(order)))
+    # A station keeps the position of its first row, so that dated rows at the end do not turn a corridor round.
+    order = {name: i for i, name in enumerate(dict.fromkeys([*own_rows, *map(_name, rows)]))}
+    return sorted(_superseded(joined), key=lambda row: order[_name(row)])
+
+
+def _superseded(rows: list[Row]) -> Iterator[Row]:
+    """A row without an end holds until a later one for the same detector, lane or station begins."""
+    subjects = [row.get("detector") or (row["station"], row.get("lane")) for row in rows]
+    starts = defaultdict(set)
+    for subject, row in zip(subjects, rows, strict=True):
+        starts[subject].add(row.get("valid_from", 0))
+    for subject, row in zip(subjects, rows, strict=True):
+        later = [start for start in starts[subject] if start > row.get("valid_from", 0)]
+        yield {"valid_until": min(later)} | row if later else row
+
+
+def _name(row: Row) -> str:
+    return row.get("station") or row["detector"]
 
 
 def _is_lane(row: Row) -> bool:
@@ -98,33 +116,37 @@ def _rows(file: str, sheet: sheets.Sheet, context: Context, problems: list[Probl
     names = sheet[0][1]
     found = columns.match(names, columns.INVENTORY, context.settings.columns)
     columns.refuse_twins(file, names, found)
-    if columns.match(names, columns.READINGS, {}).hold_readings:
+    if not found.at.keys() & {"station", "detector"}:
+        raise InputError(f"{file}: it has no station or detector column; name it in reading.columns")
+    if columns.readings_score(names, {}):
         raise InputError(f"{file}: it holds readings, not an inventory")
     body = [(number, row) for number, row in sheet[1:] if row != names]
     spelled = {role: [row[at] if at < len(row) else "" for _, row in body] for role, at in found.at.items()}
     parsed = {role: _parse(file, role, column, found, context) for role, column in spelled.items()}
-    for i, (number, row) in enumerate(body):
-        values = {role: column[i] for role, column in parsed.items() if column[i] != ""}
-        where = f"{file}, row {number}"
-        if fault := _fault(values, {role: column[i] for role, column in spelled.items()}, row, names):
-            station, detector = values.get("station", ""), values.get("detector", "")
-            problems.append(Problem("bad_row", f"{where}: {fault}, so the row is left out", station, None, detector))
-        else:
-            yield values
+    if any(spelled.get("type", ())) and not any(parsed["type"]):  # such as loop or radar
+        problems.append(Problem("bad_row", f"{file}: its type column is not used, as it has none of {_TYPE_NAMES}"))
+        del parsed["type"]
+    for i, (number, cells_of_row) in enumerate(body):
+        row = {role: column[i] for role, column in parsed.items() if column[i] != ""}
+        faults = [f"{spelled[role][i][:60]!r} cannot be its {role}" for role in row if row[role] is None]
+        unusable = "it has more cells than the header" if any(cells_of_row[len(names) :]) else _unusable(row, names)
+        if faults or unusable:
+            reasons = "; ".join(faults or [unusable])
+            outcome = "the row is left out" if unusable else "the rest of the row is used"
+            detail = f"{file}, row {number}: {reasons}, so {outcome}"
+            problems.append(Problem("bad_row", detail, row.get("station", ""), None, row.get("detector", "")))
+        if not unusable:
+            unknown_type = {"type": "other"} if "type" in row else {}
+            yield unknown_type | {role: value for role, value in row.items() if value is not None}
 
 
-def _fault(values: dict, spelled: dict[str, str], row: list[str], names: list[str]) -> str:
-    if any(row[len(names) :]):
-        return "it has more cells than the header"
-    if not values.keys() & {"station", "detector"}:
+def _unusable(row: Row, names: list[str]) -> str:
+    name = row.get("detector") or row.get("station")
+    if not name or columns.plain(name) in ("total", "totals", "grandtotal", "sum"):
         return "it names no station or detector"
-    if len(values) == 1 and len(names) > 2:
-        return f"it holds nothing but {next(iter(values.values()))[:60]!r}"
-    for role, value in values.items():
-        if value is None or (role in ("lane", "lanes") and value not in range(MOST_LANES + 1)):
-            hint = " (use mainline, HOV, on-ramp, off-ramp or other)" if role == "type" else ""
-            return f"{spelled[role][:60]!r} cannot be its {role}{hint}"
-    return ""
+    if len(row) == 1 and len(names) > 2:
+        return f"it holds nothing but {name[:60]!r}"
+    return "its dates cannot be read" if None in (row.get("valid_from", 0), row.get("valid_until", 0)) else ""
 
 
 def _parse(file: str, role: str, column: list[str], found: columns.Columns, context: Context) -> list:
@@ -133,7 +155,9 @@ def _parse(file: str, role: str, column: list[str], found: columns.Columns, cont
         return [_TYPE_OF.get(columns.plain(cell)) if cell else "" for cell in column]
     if role in _NUMBERS:
         bare = [re.sub(r"(?i)^(lane|ln|l|mp|mm) ?|\s?(mph|lanes?|\u00b0)$", "", cell) for cell in column]
-        numbers, bad = cells.parse_numbers(pa.array(bare, pa.string()), decimal_comma=True)
+        numbers, bad = cells.parse_numbers(pa.array(bare, pa.string()))
+        if role in ("lane", "lanes"):
+            bad = bad | ~(np.isnan(numbers) | np.isin(numbers, range(MOST_LANES + 1)))
         numbers = numbers * _scale(role, found, context)
         return [None if b or np.isinf(x) else "" if x != x else x for x, b in zip(numbers.tolist(), bad, strict=True)]
     if role in ("valid_from", "valid_until"):
@@ -159,7 +183,7 @@ def _entries(row: Row, from_right: bool) -> Iterator[Entry]:
     corridor, direction = row.get("corridor", ""), row.get("direction", "")
     if corridor and direction and not corridor.endswith(f" {direction}"):
         corridor = f"{corridor} {direction}"
-    name = row.get("station") or row["detector"]
+    name = _name(row)
     given = ("milepost", "speed_limit", "name", "type", "controller", "feed", "latitude", "longitude")
     station = Station(name, corridor, **{column: row[column] for column in given if column in row})
     numbers = [int(row.get("lane", 0))] if _is_lane(row) else range(1, int(row.get("lanes", 0)) + 1)

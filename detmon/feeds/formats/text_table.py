@@ -26,16 +26,14 @@ def read(document: Document, context: Context) -> Iterator[Readings]:
     if shape is None:
         raise InputError(f"{document.name}: {_why_not(lines)}")
     found = columns.readings_in(document.name, shape.names, settings.columns)
-    reader = TableReader(document.name, shape.names, found, context, decimal_comma=shape.delimiter != ",")
-    yield from reader.read(lambda: delimited.tables(document, shape, found.measured, settings.encoding))
+    reader = TableReader(document.name, shape.names, found, context, shape.delimiter)
+    numeric = () if shape.delimiter == ";" else found.measured  # there, a point may mark thousands
+    yield from reader.read(lambda: delimited.tables(document, shape, numeric, settings.encoding))
 
 
 def find_shape(lines: Sequence[str], settings: ReadingSettings) -> delimited.Shape | None:
-    row = delimited.first_row(lines)
-    shape = delimited.find_header(
-        lines[: row.skip + 5] if row else lines, lambda names: columns.readings_score(names, settings.columns)
-    )
-    if not shape and row and settings.header:
+    shape = delimited.find_header(lines, lambda names: columns.readings_score(names, settings.columns))
+    if not shape and settings.header and (row := delimited.first_row(lines)):
         return replace(row, names=settings.header)
     return shape
 
