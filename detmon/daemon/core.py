@@ -131,10 +131,8 @@ class Daemon:
         self._horizon.report(config)
         if (self._closed or self._worth_committing()) and not self._commit(changes, summarise=self._summaries.due()):
             return False
-        behind = limit is not None and limit > (waiting.end or limit)
-        backlog = self._intake.unread < math.inf and (self._closed > 0 or self._horizon.wants_more)
-        self.finished = not (stuck or behind or self._intake.busy or self._horizon.in_backlog)
-        return not stuck and (behind or backlog or (final and self._intake.busy))
+        self.finished = not (stuck or self._closed or self._intake.busy or self._horizon.in_backlog)
+        return not stuck and (self._closed > 0 or self._horizon.wants_more or (final and self._intake.busy))
 
     def _take_up_reload(self) -> None:
         config, rules, inventory = self.reloader.current

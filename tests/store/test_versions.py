@@ -1,0 +1,76 @@
+"""Stores of earlier releases open, and those of later ones are refused."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+
+import pyarrow.parquet as pq
+import pytest
+from alembic.script import ScriptDirectory
+
+from detmon.config.load import load_config
+from detmon.daemon import Daemon
+from detmon.errors import InputError
+from detmon.store import checkpoints, database, forms, open_records
+from tests.daemon.rig import FOREVER, Rig
+from tests.store.make_fixture import FIXTURES, facts
+from tests.support import ROOT
+
+
+@pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("*.zip")) or [None], ids=lambda path: path and path.stem)
+def test_the_store_of_each_release_opens_and_goes_on(tmp_path, fixture):
+    shutil.unpack_archive(fixture, tmp_path)
+    known = json.loads((tmp_path / "facts.json").read_text())
+    with Daemon(load_config(tmp_path / "detmon.toml")) as daemon:
+        assert facts(daemon) == known
+        daemon.catch_up()
+        later = facts(daemon)
+        assert daemon.vitals().troubles == {}
+        assert later["span"][1] == known["span"][1] + 20 * 60  # two polls that waited, and 18 that are new
+        assert [failure[:5] for failure in later["failures"]] == [failure[:5] for failure in known["failures"]]
+        assert daemon.records.lanes(known["span"][1], later["span"][1], ["S01"])["raw_volume"].null_count == 0
+
+
+def test_every_migration_is_listed():
+    scripts = ScriptDirectory(ROOT / "detmon" / "store" / "migrations")
+    assert tuple(reversed([script.revision for script in scripts.walk_revisions()])) == database.REVISIONS
+
+
+@pytest.fixture
+def rig(tmp_path):
+    rig = Rig(tmp_path)
+    rig.replay(7, 7.25)
+    return rig
+
+
+def test_a_newer_database_is_refused(rig):
+    with closing(sqlite3.connect(rig.state / "detmon.db")) as connection, connection:
+        connection.execute("UPDATE detmon_version SET version_num = '9999'")
+    for opening in (Daemon, open_records):
+        with pytest.raises(InputError, match="database was written by a newer detmon"):
+            opening(rig.config)
+
+
+def test_a_newer_directory_is_refused(rig):
+    (rig.state / "store.json").write_text('{"version": 99}')
+    with pytest.raises(InputError, match=r"store\.json was written by a newer detmon"):
+        Daemon(rig.config)
+
+
+def test_a_newer_checkpoint_is_refused_and_not_taken_for_a_damaged_one(rig, monkeypatch):
+    ((end, path),) = checkpoints.listed(rig.state).items()
+    arrays = checkpoints.read(path)
+    with monkeypatch.context() as later_release:
+        later_release.setattr(forms, "VERSION", 99)
+        checkpoints.write(rig.state, end, arrays)
+    with pytest.raises(InputError, match="npz was written by a newer detmon"):
+        Daemon(rig.config)
+    assert path.exists()
+
+
+def test_a_newer_parquet_file_is_refused(rig):
+    (path,) = (rig.state / "lanes").rglob("*.parquet")
+    pq.write_table(pq.read_table(path).replace_schema_metadata({"detmon.version": "99"}), path)
+    with pytest.raises(InputError, match="parquet was written by a newer detmon"):
+        open_records(rig.config).lanes(*FOREVER)
