@@ -51,7 +51,7 @@ class CleanedFeed:
 
     @cached_property
     def _left_out(self) -> pa.Table:
-        """The lanes, such as ramps, that do not go into their station's values."""
+        """The lanes, such as HOV lanes, that do not go into their station's values."""
         network = self._records.network
         lanes = [network.lanes[i] for i in np.flatnonzero(~Stations(network).included)]
         schema = pa.schema([("station", pa.string()), ("lane", pa.int16())])

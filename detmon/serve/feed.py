@@ -31,7 +31,7 @@ class FeedQuery(BaseModel, extra="forbid"):  # a mistyped `filled=false` must no
     start: str | None = Field(None, description=f"{MOMENT} By default, the latest complete interval.")
     end: str | None = Field(None, description="As `start`. It is not included.")
     cursor: str | None = Field(None, description="From the last reply. Keep the other parameters as they were.")
-    limit: int = Field(50_000, ge=1, le=200_000, description="The most rows in one reply.")
+    limit: int = Field(100_000, ge=1, le=200_000, description="The most rows in one reply.")
     format: encode.Format = "json"
 
 

@@ -50,9 +50,9 @@ def test_a_part_of_an_interval_has_a_flow_but_no_volume(small):
     assert frame["observed"].tolist() == [1, 0.5, 0.5]
 
 
-def test_refusing_filled_values_keeps_a_station_whose_only_gap_is_on_its_ramp(tmp_path):
+def test_refusing_filled_values_keeps_a_station_whose_only_gap_is_in_its_hov_lane(tmp_path):
     (tmp_path / "readings.csv").write_text(READINGS)
-    (tmp_path / "lanes.csv").write_text("detector,station,lane,type\na,007,1,mainline\nb,007,2,on-ramp\n")
+    (tmp_path / "lanes.csv").write_text("detector,station,lane,type\na,007,1,mainline\nb,007,2,HOV\n")
     folder = cleaned_folder(tmp_path, tmp_path / "readings.csv", "--stations", tmp_path / "lanes.csv")
     np.testing.assert_equal(detmon.read_cleaned(folder, filled=False)["volume"].tolist(), [10, 15, 12, np.nan, 11])
 
