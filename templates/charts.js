@@ -9,12 +9,12 @@ const LOOKS = {
   post: ["#a5d6c7"], caution: ["#eebb3c", "dots"], withhold: ["#b3202c"], none: ["#d5dbe0", "hatch"],
   good: ["#a5d6c7"], fair: ["#f3d573", "dots"], poor: ["#e8863a", "hatch"], failed: ["#b3202c"],
   open: ["#b3202c"], muted: ["#66737f", "hatch"], ungraded: ["#d5dbe0", "hatch"],
-  failure: ["#fbdfe0", "hatch"], range: ["#cfe0f2"], incidental: ["#7fa9d4"], structural: ["#27598c"], unfinished: ["#b3202c", "hatch"],
+  failure: ["#fce6e7", "hatch"], range: ["#cfe0f2"], incidental: ["#7fa9d4"], structural: ["#27598c"], unfinished: ["#b3202c", "hatch"],
 };
 const LINES = {
-  raw: { colour: "#e0782a", width: 1.1, dash: [] },
-  cleaned: { colour: BLUE, width: 1.9, dash: [] },
-  expected: { colour: INK, width: 1.1, dash: [4, 3] },
+  raw: { colour: "#e06c14", width: 1.3, dash: [] },
+  cleaned: { colour: BLUE, width: 1.8, dash: [] },
+  expected: { colour: SOFT, width: 1.2, dash: [4, 3] },
 };
 // Darker is always worse: slower, or fuller.
 const RAMPS = {
@@ -150,6 +150,24 @@ class Plot {
     });
   }
 
+  // A band in which each verdict's height is its share of the time. Returns the words for a bin.
+  verdicts(chart, y, height) {
+    const layers = Object.entries(chart.verdicts).map(([name, text]) => [name, bytes(text)]);
+    layers.unshift(["post", layers[0][1].map(() => 254)]);
+    for (const [name, shares] of layers) {
+      const fill = paint(this.pen, name);
+      for (const share of new Set(shares)) {
+        const tall = Math.max(Math.round((height * share) / 254), 2);
+        if (share) this.runs(chart, shares, y + height - tall, tall, (code) => code === share && fill);
+      }
+    }
+    return (i) =>
+      layers
+        .map(([name, shares], n) => [name === "none" ? "no estimate" : name, shares[i] - (layers[n + 1]?.[1][i] ?? 0)])
+        .filter(([, share]) => share)
+        .map(([name, share]) => (share === 254 ? name : `${name}: ${figure(share / 2.54)}%`));
+  }
+
   line(chart, values, { colour, width, dash }, bridged = 1) {
     const { pen } = this;
     Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineJoin: "round", lineCap: "round" }).setLineDash(dash);
@@ -175,8 +193,8 @@ const highest = (...series) => Math.max(0, ...series.map((values) => values.redu
 
 const CHARTS = {
   series(plot, chart) {
-    const lines = ["cleaned", "raw", "expected"].map((name) => [name, unpack(chart[name])]), status = bytes(chart.status);
-    plot.frame(170, [8, 8, 32, 46]);
+    const lines = ["expected", "raw", "cleaned"].map((name) => [name, unpack(chart[name])]), status = bytes(chart.status);
+    plot.frame(180, [16, 8, 32, 46]);
     plot.timeAxis(chart, status.length, 11);
     const spans = chart.failures.map(([from, to, words]) => [Math.max(plot.x(from), plot.left), Math.min(plot.x(to), plot.right), words]);
     for (const [left, right] of spans) {
@@ -187,12 +205,12 @@ const CHARTS = {
     plot.statusRuns(chart, status, plot.bottom + 3, 8);
     for (const [name, values] of lines) plot.line(chart, values, LINES[name], name === "expected" ? Math.max(1800 / chart.step, 1) : 1);
     for (const [left, right, words] of spans) {
-      if (right - left > plot.pen.measureText(words).width + 8) plot.text(words, left + 4, plot.top + 9, "left", "#8c1620");
+      if (right - left > plot.pen.measureText(words).width + 8) plot.text(words, left, plot.top - 8, "left", "#8c1620");
     }
     return (x) => {
       const i = plot.bin(chart, x), failing = spans.filter(([left, right]) => left <= x && x <= right).map((span) => span[2]);
       if (!(i in status)) return null;
-      const values = lines.map(([name, values]) => `${name}: ${figure(values[i])}`);
+      const values = lines.map(([name, values]) => `${name}: ${figure(values[i])}${values[i] === chart[name].clipped ? " or more" : ""}`).reverse();
       return [moment(chart.start + i * chart.step), ...values, statusWords(status[i]), ...failing];
     };
   },
@@ -206,13 +224,13 @@ const CHARTS = {
     plot.text("Flow, veh/h", 0, 7, "left");
     plot.text("Occupancy, %", (plot.left + plot.right) / 2, plot.bottom + 28);
     for (let value = 0; value <= plot.to * 1.001; value += step) plot.text(figure(value), plot.x(value), plot.bottom + 12);
-    status.forEach((code, i) => mark(pen, plot.x(occupancy[i]), plot.y(volume[i]), code >> 6 === 2 && statusShare(code) >= 0.5));
+    status.forEach((code, i) => mark(pen, plot.x(occupancy[i]), plot.y(volume[i]), code >> 6 === 2));
   },
 
   heat(plot, chart) {
     const codes = bytes(chart.bytes), rows = chart.rows, count = codes.length / rows.length, ramp = RAMPS[chart.field];
     const labels = rows.map((row) => (row.length > 14 ? `${row.slice(0, 13)}…` : row));
-    plot.frame(Math.min(Math.max(rows.length * 13, 130), 380) + 50, [4, 8, 46, 14 + 6.6 * Math.max(...labels.map((l) => l.length))]);
+    plot.frame(Math.min(Math.max(rows.length * 21, 200), 400) + 50, [4, 8, 46, 14 + 6.6 * Math.max(...labels.map((l) => l.length))]);
     plot.timeAxis(chart, count);
     plot.ceiling = chart.edges.at(-1);
     const edges = chart.edges.map((edge) => Math.round(plot.y(edge))), colours = ramp && shades(ramp);
@@ -239,27 +257,24 @@ const CHARTS = {
   },
 
   verdicts(plot, chart) {
-    const codes = bytes(chart.verdicts);
-    plot.frame(16, [0, 0, 0, 0]);
-    plot.across(chart.start, chart.start + codes.length * chart.step);
-    const fills = chart.names.map((name) => paint(plot.pen, name));
-    plot.runs(chart, codes, 2, 14, (code) => fills[code]);
-    return (x) => [moment(plot.valueAt(x)), `at worst: ${chart.names[codes[plot.bin(chart, x)]]}`];
+    plot.frame(20, [0, 0, 0, 0]);
+    plot.across(chart.start, chart.start + bytes(chart.verdicts.none).length * chart.step);
+    const words = plot.verdicts(chart, 1, 16);
+    return (x) => [moment(plot.valueAt(x)), ...words(plot.bin(chart, x))];
   },
 
   travel(plot, chart) {
-    const [minutes, low, high] = [chart.minutes, chart.low, chart.high].map(unpack), codes = bytes(chart.verdicts);
-    plot.frame(190, [8, 8, 34, 46]);
-    plot.timeAxis(chart, codes.length, 13);
+    const [minutes, low, high] = [chart.minutes, chart.low, chart.high].map(unpack);
+    plot.frame(200, [8, 8, 36, 46]);
+    plot.timeAxis(chart, minutes.length, 15);
     plot.valueAxis(highest(high));
     plot.clip();
-    const fills = chart.names.map((name) => paint(plot.pen, name)), edge = (i) => Math.round(plot.x(chart.start + i * chart.step));
-    plot.runs(chart, codes, plot.bottom + 3, 10, (code) => fills[code]);
+    const words = plot.verdicts(chart, plot.bottom + 3, 12), edge = (i) => Math.round(plot.x(chart.start + i * chart.step));
     low.forEach((value, i) => plot.box(edge(i), plot.y(high[i]), edge(i + 1) - edge(i), plot.y(value) - plot.y(high[i]), LOOKS.range[0]));
     plot.line(chart, minutes, LINES.cleaned);
     return (x) => {
       const i = plot.bin(chart, x), time = `${figure(minutes[i])} min (${figure(low[i])} to ${figure(high[i])})`;
-      return i in codes ? [moment(chart.start + i * chart.step), Number.isNaN(minutes[i]) ? "no time" : time, `at worst: ${chart.names[codes[i]]}`] : null;
+      return i in minutes ? [moment(chart.start + i * chart.step), Number.isNaN(minutes[i]) ? "no time" : time, ...words(i)] : null;
     };
   },
 
@@ -287,7 +302,7 @@ const CHARTS = {
   // A corridor's stations from first to last: the worse a station, the taller its mark.
   stations(plot, chart) {
     plot.frame(20, [0, 0, 0, 0]);
-    const slot = Math.min(plot.width / chart.states.length, 14);
+    const slot = Math.min(plot.width / chart.states.length, 18);
     chart.states.forEach((state, i) => {
       const height = { open: 18, failed: 15, poor: 13, muted: 13, fair: 10 }[state] ?? 7;
       plot.box(i * slot, 20 - height, slot > 3 ? slot - 1 : slot, height, LOOKS[state][0]);

@@ -8,7 +8,7 @@ import numpy as np
 
 from detmon.health import GRADES
 from detmon.model import FIELDS, SPEED, Failure
-from detmon.report.figures import NO_ESTIMATE, Grades, Trust
+from detmon.report.figures import Grades, Trust
 from detmon.report.sketch import CLEANED, EXPECTED, RAW, Sketch
 from detmon.report.words import Words, percent, plain
 from detmon.travel import VERDICTS
@@ -17,6 +17,7 @@ Chart = dict[str, Any]
 
 _NO_VALUE = 255
 _HEAT_TOPS = (2400, 50, 80)  # veh/h per lane, percent, mph: fixed, so that any two maps can be compared
+_SERIES_TOPS = (8000, 100, 250)  # so that one wild reading does not flatten all the others
 _DURATIONS = {  # the upper edge of each bar in minutes, by its label
     "incidental": {
         "under\n1 min": 1,
@@ -51,7 +52,9 @@ def lane_charts(sketch: Sketch, column: int, failures: Sequence[Failure], words:
     spans = [[f.start, f.end or sketch.end, plain(f.cause)] for f in failures if (f.end or sketch.end) > sketch.start]
     shared = {"kind": "series", "start": sketch.start, "step": sketch.step, "status": status, "failures": spans}
     charts = {
-        field: shared | {name: _packed(series[i]) for name, series in values.items()}
+        field: shared
+        | {"filled_only": not np.isfinite(values["raw"][i]).any()}
+        | {name: _packed(series[i], _SERIES_TOPS[i]) for name, series in values.items()}
         for i, field in enumerate(FIELDS)
         if np.isfinite(values["raw"][i]).any() or np.isfinite(values["cleaned"][i]).any()
     }
@@ -70,18 +73,24 @@ def heat_maps(sketch: Sketch, stations: Sequence[int], words: Words) -> dict[str
         top = round(_HEAT_TOPS[i] * (scale if i == SPEED else 1), -1)
         field = shared | {"field": FIELDS[i], "unit": units(words)[FIELDS[i]]}
         pair = [sketch.stations(kind, i, stations) * scale for kind in (RAW, CLEANED)]
-        charts = [field | _packed(values, top) if np.isfinite(values).any() else None for values in pair]
+        charts = [field | _packed(values, top, fit=False) if np.isfinite(values).any() else None for values in pair]
         if any(charts):
             fields[FIELDS[i]] = charts
     return {"fields": fields, "status": shared | {"bytes": _status(sketch.station_status(stations))}}
 
 
-def verdict_strip(trust: Trust, route: int, bins: int = 240) -> Chart:
-    """The worst verdict in each stretch of time."""
-    minutes = -(-trust.verdicts.shape[1] // bins) or 1
-    worst = np.maximum.reduceat(trust.verdicts[route], np.arange(0, trust.verdicts.shape[1], minutes))
-    names = [*VERDICTS[:NO_ESTIMATE], "none"]
-    return {"kind": "verdicts", "start": trust.start, "step": 60 * minutes, "names": names, "verdicts": _text(worst)}
+def verdict_strip(trust: Trust, route: int, bins: int = 160) -> Chart:
+    """For each stretch of time, the share of minutes with each verdict or a worse one."""
+    verdicts = trust.verdicts[route]
+    minutes = -(-len(verdicts) // bins)
+    starts = np.arange(0, len(verdicts), minutes)
+    lengths = np.diff(starts, append=len(verdicts))
+    shares = {
+        name: _text(np.ceil(254 * np.add.reduceat(verdicts >= code, starts, dtype=int) / lengths))
+        for code, name in enumerate((*VERDICTS, "none"))
+        if code
+    }
+    return {"kind": "verdicts", "start": trust.start, "step": 60 * minutes, "verdicts": shares}
 
 
 def travel_chart(trust: Trust, route: int) -> Chart:
@@ -123,7 +132,7 @@ def _row_edges(miles: np.ndarray) -> list[float]:
     heights = np.ones(len(miles))
     if len(miles) > 1 and np.isfinite(miles).all() and miles[-1] > miles[0]:
         heights = np.gradient(miles)
-        heights = np.maximum(heights / heights.mean(), 0.4)
+        heights = np.maximum(heights / heights.mean(), 0.65)
     return np.append(0, np.cumsum(heights)).round(2).tolist()
 
 
@@ -134,11 +143,13 @@ def _status(shares: np.ndarray) -> str:
     return _text(np.where(np.isnan(shares[0]), _NO_VALUE, codes))
 
 
-def _packed(values: np.ndarray, top: float | None = None) -> Chart:
+def _packed(values: np.ndarray, top: float = np.inf, fit: bool = True) -> Chart:
+    """On a scale from 0 to `top` or, to `fit`, to the highest value if that is less."""
     known = np.isfinite(values)
-    if top is None:
-        top = round(float(values.max(initial=0, where=known)), 2) or 1
-    return {"top": top, "bytes": _text(np.where(known, np.rint(np.clip(values / top, 0, 1) * 254), _NO_VALUE))}
+    highest = round(float(values.max(initial=0, where=known)), 2) or 1
+    top = min(top, highest) if fit else top
+    codes = np.where(known, np.rint(np.clip(values / top, 0, 1) * 254), _NO_VALUE)
+    return {"top": top, "bytes": _text(codes)} | ({"clipped": top} if highest > top else {})
 
 
 def _text(codes: np.ndarray) -> str:

@@ -22,7 +22,7 @@ NEEDING_REPAIR = ("overnight", "new", "recurring", "ongoing")
 @dataclass(frozen=True, slots=True)
 class Item:
     failure: Failure
-    state: str  # one of NEEDING_REPAIR, or recovered, muted or incidental
+    state: str  # one of NEEDING_REPAIR, or recovered, muted, incidental, or earlier (its place failed again)
     age: int  # seconds, at the end of the day or of the failure
     error: float | None  # the travel-time error that it adds now, in percent
     working_since: int | None  # its end, if that was known on the morning after
@@ -57,17 +57,38 @@ class Daily:
         return self.having(*NEEDING_REPAIR)
 
     @property
+    def fresh(self) -> list[Item]:
+        return self.having("overnight", "new", "recurring")
+
+    @property
+    def news_is_buried(self) -> bool:
+        """Whether old failures push fresh ones off the first screen of the repair list."""
+        return any(item.state != "ongoing" for item in self.repairs[max(len(self.fresh), 3) :])
+
+    @property
     def untrusted(self) -> list[Distrust]:
         return [route for route in self.routes if route.longest]
+
+    @property
+    def alike_problems(self) -> list[tuple[str, str]]:
+        """A title and a detail for each set of problems that differ only in their place."""
+        places = defaultdict(list)
+        for problem in self.problems:
+            places[words.plain(problem.kind).capitalize(), problem.detail].append(words.problem_place(problem))
+        return [
+            (words.listed(kind, found[0]), detail)
+            if len(found) == 1
+            else (f"{kind}, {len(found):,} alike", f"{detail} ({'; '.join(found[:3])}{'; …' * (len(found) > 3)})")
+            for (kind, detail), found in places.items()
+        ]
 
     @property
     def headline(self) -> str:
         """The news in a line. It is an all-clear only if nothing is open, then or now."""
         counted = [f"{self.counts[state]:,} {state}" for state in (*NEEDING_REPAIR, "recovered") if self.counts[state]]
         if self.repairs:
-            fresh = [item for item in self.repairs if item.state != "ongoing"]
-            first = (fresh or self.repairs)[0]
-            age = "" if fresh else f" for {words.duration(first.age)}"
+            first = (self.fresh or self.repairs)[0]
+            age = "" if self.fresh else f" for {words.duration(first.age)}"
             what = f"{words.place(first.failure)[:60]}: {words.plain(first.failure.cause)}{age}"
             return f"{what}. Failures: {', '.join(counted)}"
         if self.counts["muted"]:
@@ -107,16 +128,16 @@ class Daily:
 
     def timing(self, item: Item) -> str:
         failure, age = item.failure, words.duration(item.age)
-        if item.working_since and item.working_since <= self.end:
+        when, working = f"{age}, since {self.words.moment(failure.start)}", ""
+        if item.working_since and item.working_since > self.end:
+            working = f"working again from {self.words.clock(item.working_since)}"
+        elif item.working_since:
             when = f"{self.words.span(failure.start, item.working_since)} ({age})"
-        else:
-            when = f"{age}, since {self.words.moment(failure.start)}"
+            working = "" if item.state == "recovered" else "working again"
         return words.listed(
             when,
             f"{failure.spells} spells" if failure.spells > 1 else "",
-            f"working again from {self.words.clock(item.working_since)}"
-            if item.working_since and item.state != "recovered"
-            else "",
+            working,
             f"adds {words.percent(item.error / 100)} travel-time error" if item.error else "",
             "acknowledged" if failure.acknowledged else "",
         )
@@ -154,11 +175,12 @@ class Daily:
         is_open = failure.end is None or failure.end > self.end
         if failure.muted:
             return "muted" if is_open else "recovered"
+        if not is_open and any(failure.start < f.start and f.detected_at <= self.end for f in same_place):
+            return "earlier"
         if failure.detected_at <= self.start:
             return "ongoing" if is_open else "recovered"
         again = any(f.end and failure.start - RECURRENCE < f.end <= failure.start for f in same_place)
-        latest = not any(failure.start < f.start and f.detected_at <= self.end for f in same_place)
-        if (again or failure.spells > 1) and (is_open or latest):
+        if again or failure.spells > 1:
             return "recurring"
         return "new" if is_open else "recovered"
 

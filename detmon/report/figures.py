@@ -81,36 +81,6 @@ class Grades:
 
 
 @dataclass(frozen=True, slots=True)
-class Reliability:
-    """One lane over a run of days. Times are in seconds, and NaN where there is nothing to go by."""
-
-    availability: float
-    completeness: float
-    validity: float
-    failures: int  # structural ones
-    between_failures: float
-    to_repair: float
-
-
-def reliability(days: Sequence[Mapping], failures: Sequence[Failure]) -> Reliability:
-    """From a lane's rows of the health table and the failures that took it out on those days."""
-    watched = sum(day["hours"] for day in days) or np.nan
-    working = sum(day["hours"] * day["availability"] for day in days)
-    arrived = sum(day["hours"] * day["completeness"] for day in days)
-    accepted = sum(day["hours"] * day["completeness"] * (day["validity"] or 0) for day in days)
-    structural = [f for f in failures if f.kind == "structural"]
-    repairs = [f.end - f.start for f in structural if f.end is not None]
-    return Reliability(
-        working / watched,
-        arrived / watched,
-        accepted / (arrived or np.nan),
-        len(structural),
-        3600 * working / len(structural) if structural and working else np.nan,
-        sum(repairs) / len(repairs) if repairs else np.nan,
-    )
-
-
-@dataclass(frozen=True, slots=True)
 class Distrust:
     """How long a route's time could not be trusted, in seconds."""
 

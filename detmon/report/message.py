@@ -15,6 +15,7 @@ from detmon.config.mail import MailSettings
 from detmon.model import Failure
 from detmon.report.daily import Daily
 from detmon.report.render import render
+from detmon.report.words import one_line
 
 _MOST_HTML = 64_000  # bytes, which stay under 80 KB once encoded; Gmail clips a message near 102 KB
 _ROWS = (25, 12, 6, 3, 1)  # of each list: the most that fit
@@ -36,6 +37,7 @@ def compose(daily: Daily, settings: MailSettings, to: Sequence[str]) -> EmailMes
     html.set_content(_as_html(daily, settings, {name: cid[1:-1] for name, cid in ids.items()}), subtype="html")
     for name, png in images.items():
         html.add_related(png, "image", "png", cid=ids[name], filename=f"{name}.png", disposition="inline")
+    html.set_param("type", "text/html")  # RFC 2387 requires it
     message.make_alternative()
     message.attach(html)
     lists = {"failures": _failures(daily), "routes": _routes(daily), "problems": tables.problems_table(daily.problems)}
@@ -55,7 +57,7 @@ def compose_test(settings: MailSettings, to: Sequence[str]) -> EmailMessage:
 def _headed(settings: MailSettings, to: Sequence[str], subject: str) -> EmailMessage:
     message = EmailMessage(_POLICY)
     # A name from a feed must neither end the header nor pass for an encoded word.
-    message["Subject"] = "".join(c if c.isprintable() else " " for c in subject).replace("=?", "= ?")
+    message["Subject"] = one_line(subject).replace("=?", "= ?")
     message["From"] = Address("detmon", addr_spec=settings.sender)
     message["To"] = ", ".join(to)
     message["Date"] = formatdate(usegmt=True)
@@ -80,7 +82,9 @@ def _as_html(daily: Daily, settings: MailSettings, images: dict[str, str]) -> st
 
 def _failures(daily: Daily) -> pa.Table:
     repairs = daily.repairs
-    items = repairs + daily.having("muted") + daily.having("recovered") + daily.having("incidental")
+    items = repairs + [
+        item for state in ("muted", "recovered", "earlier", "incidental") for item in daily.having(state)
+    ]
     failures = tables.failures_table(item.failure for item in items)
     columns = {
         "rank": pa.array([i + 1 if i < len(repairs) else None for i in range(len(items))], pa.int32()),

@@ -5,9 +5,10 @@ from io import BytesIO
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.markers import CARETRIGHTBASE
 
 from detmon.report.daily import Daily
-from detmon.report.words import percent, place, plain
+from detmon.report.words import one_line, percent, place, plain
 
 _INK, _SOFT, _LINE, _RED, _GREY = "#17212b", "#566370", "#dde2e7", "#b3202c", "#9aa6b1"
 _TIMELINE_ROWS = 12
@@ -15,7 +16,7 @@ _TIMELINE_ROWS = 12
 
 def draw(daily: Daily) -> dict[str, bytes]:
     pictures = {"week": _week(daily)}
-    if any(item.state not in ("incidental", "muted") for item in daily.items):
+    if daily.repairs or daily.counts["recovered"]:
         pictures["timeline"] = _timeline(daily)
     return pictures
 
@@ -33,14 +34,14 @@ def _week(daily: Daily) -> bytes:
 
 
 def _timeline(daily: Daily) -> bytes:
-    items = (daily.repairs + daily.having("recovered"))[:_TIMELINE_ROWS]
+    items = (daily.fresh + daily.having("recovered") + daily.having("ongoing"))[:_TIMELINE_ROWS]
     figure, axes = _frame(0.45 + 0.21 * len(items))
     for row, item in enumerate(items):
         start, end = max(item.failure.start, daily.start), item.working_since or daily.as_of
         axes.barh(row, end - start, 0.6, left=start, color=_GREY if item.working_since else _RED)
         if not item.working_since:
-            axes.plot(end, row, marker=5, markersize=7, color=_RED, clip_on=False)
-    labels = [f"{place(item.failure)[:26]}: {plain(item.failure.cause)}" for item in items]
+            axes.plot(end, row, marker=CARETRIGHTBASE, markersize=9, color=_RED, clip_on=False)
+    labels = [f"{one_line(place(item.failure))[:26]}: {plain(item.failure.cause)}" for item in items]
     axes.set_yticks(range(len(items)), labels, parse_math=False)
     quarters = range(-(-daily.start // 900) * 900, daily.as_of + 1, 900)
     hours = 6 if daily.as_of - daily.start > 8 * 3600 else 1

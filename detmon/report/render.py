@@ -8,8 +8,22 @@ from typing import Any
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, select_autoescape
 from markupsafe import Markup
 
+from detmon.health import GRADE_FLOORS
 from detmon.report import words
 from detmon.resources import bundled
+
+_FILTERS = (
+    "change",
+    "corridor_name",
+    "count",
+    "day",
+    "duration",
+    "hours",
+    "percent",
+    "place",
+    "plain",
+    "problem_place",
+)
 
 
 def render(template: str, **values: Any) -> str:
@@ -37,9 +51,8 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    for name in ("change", "corridor_name", "count", "day", "duration", "percent", "place", "plain", "problem_place"):
-        environment.filters[name] = getattr(words, name)
+    environment.filters.update({name: getattr(words, name) for name in _FILTERS})
     environment.filters["thousands"] = "{:,.0f}".format
-    environment.globals["listed"] = words.listed
+    environment.globals.update(listed=words.listed, GRADE_FLOORS=GRADE_FLOORS)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment

@@ -7,9 +7,10 @@ from functools import cached_property
 from urllib.parse import urlencode
 
 import numpy as np
+import pyarrow as pa
 
 from detmon.config import Config
-from detmon.health import GRADES
+from detmon.health import GRADES, reliability
 from detmon.inventory import Problem
 from detmon.live import Live
 from detmon.localtime import day_span, local_date
@@ -70,6 +71,10 @@ class Scene:
     def grades(self) -> Grades:
         table = self.records.health(self.first_day, self.last_day, self.only_station)
         return Grades(table, self.network, self.first_day, self.last_day)
+
+    @cached_property
+    def reliability(self) -> pa.Table:
+        return reliability(self.failures, self.grades.table, self.network)
 
     @cached_property
     def routes(self) -> list[Route]:

@@ -44,7 +44,7 @@ class Sketch:
         self.follow(results.network)
         self._add(results.block.times, results.block.values, results.filled.values, results.checked.status)
         if results.expected:
-            times = np.array([window.start + window.seconds // 2 for window in results.expected])
+            times = np.array([window.start for window in results.expected])
             self._add_fields(EXPECTED, times, np.stack([window.values for window in results.expected], axis=1))
 
     def follow(self, network: Network) -> None:

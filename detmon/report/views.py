@@ -10,7 +10,7 @@ import numpy as np
 from detmon.localtime import DAY
 from detmon.model import Failure
 from detmon.report import charts
-from detmon.report.figures import Trust, reliability
+from detmon.report.figures import Trust
 from detmon.report.scene import STATES, Part, Scene
 from detmon.report.sketch import Sketch
 from detmon.travel import Route, estimate_at
@@ -21,6 +21,7 @@ View = dict[str, Any]
 def overview(scene: Scene, trust: Trust) -> View:
     routes = _routes(scene, trust, scene.routes)
     routes.sort(key=lambda row: ("withhold", "caution", "post").index(row["estimate"]["verdict"]))
+    ended = [f for f in scene.failures if f.end is not None and f.kind == "structural"]
     postable = [row for row in routes if row["estimate"]["verdict"] == "post"]
     return {
         "routes": routes,
@@ -28,9 +29,10 @@ def overview(scene: Scene, trust: Trust) -> View:
         "postable_holds": min((row["holds"] for row in postable), default=None),
         "trust": trust,
         "healthy": scene.grades.against_the_past(),
-        "recent": sum(f.kind == "structural" and f.detected_at > scene.end - DAY for f in scene.failures),
+        "recent": sum(f.detected_at > scene.end - DAY for f in scene.open),
         "corridors": sorted((_corridor_row(scene, part) for part in scene.parts), key=lambda row: -row["failing"]),
         "week": charts.week_chart(scene.grades),
+        "ended": sorted(ended, key=lambda f: (f.start - (f.end or 0)) * f.lanes)[:5],
         "problems": scene.problems,
     }
 
@@ -55,14 +57,14 @@ def corridor(scene: Scene, part: Part, sketch: Sketch, trust: Trust) -> View:
     stations = [network.stations[i] for i in part.stations]
     names = {station.id for station in stations}
     columns = range(part.lanes.start, part.lanes.stop)
-    lanes = [_lane_row(scene, i, days) for i, days in zip(columns, _days(scene, part.lanes), strict=True)]
+    lanes = _lane_rows(scene, part.lanes)
     chain = [s for i, s in zip(part.stations, stations, strict=True) if np.isfinite(network.miles[i])] or stations
     affecting = {f.id for i in columns for f in scene.failures_of(i) if f.end is None}
     coverage = [row for row in scene.coverage if row["station"] in names]
     return {
         "part": part,
         "stations": stations,
-        "lanes": lanes,
+        "lanes": sorted(lanes, key=lambda row: row["reliability"]["availability"] or 0),
         "cells": {(row["lane"].station, row["lane"].lane): row for row in lanes},
         "lane_numbers": sorted({row["lane"].lane for row in lanes}),
         "failing": sum(i in scene.failing for i in columns),
@@ -78,12 +80,12 @@ def corridor(scene: Scene, part: Part, sketch: Sketch, trust: Trust) -> View:
 
 
 def detector(scene: Scene, column: int, sketch: Sketch) -> View:
-    days = _days(scene, slice(column, column + 1))[0]
+    days = scene.grades.records(scene.grades.rows[:, column])
     lane, found = scene.network.lanes[column], scene.failures_of(column)
     index = scene.network.station_of[column]
     structural = [f for f in found if f.kind == "structural"]
     drawn = sketch.network.lane_index[lane.station, lane.lane]
-    return _lane_row(scene, column, days) | {
+    return _lane_rows(scene, slice(column, column + 1))[0] | {
         "station": scene.network.stations[index],
         "siblings": scene.network.lanes[scene.network.columns(index)],
         "charts": charts.lane_charts(sketch, drawn, structural[-200:], scene.words) if sketch.used else {},
@@ -117,6 +119,8 @@ def _routes(scene: Scene, trust: Trust, routes: Sequence[Route], chart: bool = F
         if found := latest.get(route.id) or trust.last_estimate(i):
             estimate = estimate_at(found, now, scene.records.poll, settings)
             holds = int(found["timestamp"].timestamp()) + settings.stale_after(scene.records.poll) - now
+        if scene.live and not scene.live.alive():  # in a replay the clock stops with the cycle, so nothing ages
+            estimate |= {"message": "", "verdict": "withhold", "reason": "detmon's cycle has stalled"}
         draw = charts.travel_chart if chart else charts.verdict_strip
         history = draw(trust, i) if trust.verdicts.size else None
         rows.append({"route": route, "estimate": estimate, "holds": holds, "past": trust.distrust(i), "chart": history})
@@ -147,21 +151,18 @@ def _cause_row(scene: Scene, cause: str, found: list[Failure]) -> View:
     }
 
 
-def _days(scene: Scene, lanes: slice) -> list[list[dict]]:
-    """For each lane, its health on each day."""
-    rows = scene.grades.rows[:, lanes].T
-    found = scene.grades.records(rows.ravel())
-    return [found[at : at + rows.shape[1]] for at in range(0, rows.size, rows.shape[1])]
-
-
-def _lane_row(scene: Scene, column: int, days: list[dict]) -> View:
-    return {
-        "lane": scene.network.lanes[column],
-        "state": scene.state(column),
-        "failure": scene.failing.get(column),
-        "today": days[-1],
-        "reliability": reliability([day for day in days if day], scene.failures_of(column)),
-    }
+def _lane_rows(scene: Scene, lanes: slice) -> list[View]:
+    todays = scene.grades.records(scene.grades.rows[-1, lanes])
+    return [
+        {
+            "lane": scene.network.lanes[i],
+            "state": scene.state(i),
+            "failure": scene.failing.get(i),
+            "today": todays[i - lanes.start],
+            "reliability": reliability,
+        }
+        for i, reliability in enumerate(scene.reliability[lanes].to_pylist(), lanes.start)
+    ]
 
 
 def _calendar(dates: list[date], days: list[dict]) -> list[list[tuple[date, dict]]]:

@@ -62,6 +62,10 @@ class Words:
         """Evidence or a reason, with its amounts in the reader's units."""
         return _AMOUNT.sub(_to_metric, text) if self.metric else text
 
+    def sentence(self, text: str) -> str:
+        """With a capital, unless it starts with what may be a name."""
+        return re.sub(r"^[a-z](?=[a-z]*[ ,:])", lambda first: first[0].upper(), self.prose(text))
+
     def whereabouts(self, failure: Failure, network: Network) -> str:
         """Where to send the truck."""
         if failure.level == "feed":
@@ -89,6 +93,10 @@ def listed(*parts: str) -> str:
     return " · ".join(part for part in parts if part)
 
 
+def one_line(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
@@ -110,15 +118,18 @@ def change(share: float, before: float, than: str) -> str:
     return f"{'▲ up' if points > 0 else '▼ down'} {abs(points):g} points on {than}" if points else f"same as {than}"
 
 
-def duration(seconds: float | None) -> str:
-    if seconds is None or math.isnan(seconds):
-        return NOTHING
+def duration(seconds: float) -> str:
     if seconds < 60:
         return f"{seconds:.0f} s" if seconds else "0 min"
-    hours, minutes = divmod(round(seconds / 60), 60)
-    days, hours = divmod(hours, 24)
-    parts = ((days, "d"), (hours, "h")) if days else ((hours, "h"), (minutes, "min"))
+    if seconds < 86370:
+        parts = zip(divmod(round(seconds / 60), 60), ("h", "min"), strict=True)
+    else:
+        parts = zip(divmod(round(seconds / 3600), 24), ("d", "h"), strict=True)
     return " ".join(f"{amount} {unit}" for amount, unit in parts if amount)
+
+
+def hours(amount: float | None) -> str:
+    return NOTHING if amount is None else duration(3600 * amount)
 
 
 def day(when: date) -> str:

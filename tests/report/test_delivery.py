@@ -1,0 +1,188 @@
+"""Getting the mail out, through a real SMTP server and the store's ledger."""
+
+import json
+import sys
+from contextlib import closing
+from datetime import date, datetime
+from zoneinfo import ZoneInfo
+
+import pytest
+import trustme
+from pydantic import ValidationError
+
+from detmon.cli import main
+from detmon.config import Config
+from detmon.config.mail import MailSettings
+from detmon.report import Mailer, MailError, smtp
+from detmon.report.message import compose_test
+from detmon.simulate import Simulation
+from detmon.store import Store
+from tests.report.support import PASSWORD, cleaned, failure, with_failures
+
+ZONE = ZoneInfo("America/Chicago")
+LOGIN = {"username": "detmon", "password": {"env": "SMTP_PASSWORD"}}
+
+
+def march(day, hour):
+    return int(datetime(2026, 3, day, hour, tzinfo=ZONE).timestamp())
+
+
+def open_store(tmp_path):
+    return closing(Store(Config(store={"directory": tmp_path / "store"})))
+
+
+@pytest.fixture
+def ledger(tmp_path):
+    with open_store(tmp_path) as store:
+        yield store
+
+
+@pytest.fixture
+def authority(tmp_path, monkeypatch):
+    monkeypatch.setenv("SMTP_PASSWORD", PASSWORD)
+    made = trustme.CA()
+    made.cert_pem.write_to_path(tmp_path / "ca.pem")
+    return made
+
+
+def send_test(server, **changes):
+    settings = MailSettings(**server.settings(**changes))
+    return list(smtp.send_all(settings, [(compose_test(settings, settings.to), settings.to)]))
+
+
+@pytest.mark.parametrize("security", ["starttls", "tls"])
+def test_mail_goes_out_encrypted_and_logged_in(server, authority, tmp_path, security):
+    with server.running(security, authority.issue_cert("127.0.0.1")):
+        send_test(server, security=security, ca_file=tmp_path / "ca.pem", **LOGIN)
+    assert [(mail.delivered_to, mail.logged_in) for mail in server.received] == [(["lead@example.org"], True)]
+
+
+@pytest.mark.parametrize("security", ["starttls", "tls"])
+@pytest.mark.parametrize(("name", "trusted"), [("127.0.0.1", False), ("other.example.org", True)])
+def test_an_unknown_authority_or_another_hosts_certificate_is_refused(
+    server, authority, tmp_path, security, name, trusted
+):
+    with server.running(security, authority.issue_cert(name)), pytest.raises(MailError, match="not trusted"):
+        send_test(server, security=security, ca_file=tmp_path / "ca.pem" if trusted else None, **LOGIN)
+    assert not server.received
+
+
+def test_a_server_without_starttls_gets_nothing(server, authority):
+    with server.running(), pytest.raises(MailError, match="STARTTLS"):
+        send_test(server, security="starttls", **LOGIN)
+    assert not server.received
+
+
+@pytest.mark.parametrize(("password", "cause"), [("wrong one", "login was refused"), ("wröng one", "ASCII")])
+def test_a_bad_password_is_explained_but_never_shown(server, authority, tmp_path, password, cause):
+    (tmp_path / "password").write_text(password + "\n", encoding="utf-8")
+    login = LOGIN | {"password": {"file": tmp_path / "password"}}
+    with server.running("starttls", authority.issue_cert("127.0.0.1")), pytest.raises(MailError, match=cause) as error:
+        send_test(server, security="starttls", ca_file=tmp_path / "ca.pem", **login)
+    assert "ng one" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"to": []}, "nobody"),
+        ({"to": ["a@example.org, b@example.org"]}, "not a mail address"),
+        ({"sender": "a@example.org\nBcc: b"}, "not a mail address"),
+        ({"username": "detmon"}, "both"),
+        (LOGIN, "unencrypted"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(server, changes, cause):
+    with pytest.raises(ValidationError, match=cause):
+        MailSettings(**server.settings(**changes))
+
+
+@pytest.mark.parametrize(
+    ("first", "send_at"),
+    [(date(2026, 3, 7), "00:30"), (date(2026, 3, 7), "02:30"), (date(2026, 10, 31), "01:30")],
+    ids=["just after a short day", "in the hour that is skipped", "in the hour that is repeated"],
+)
+def test_each_day_is_mailed_once_across_restarts_and_clock_changes(server, tmp_path, first, send_at):
+    days = Simulation(stations=2, lanes=1, poll=900, day=first, hours=76, timezone=ZONE.key)
+    records, config = cleaned(days, tmp_path / "out"), Config(mail=server.settings(send_at=send_at))
+    sent = []
+    with server.running():
+        for restart in range(days.start, days.at(60), 7 * 1800):
+            with open_store(tmp_path) as ledger:
+                mailer = Mailer(records, ledger)
+                for now in range(restart, restart + 7 * 1800, 1800):
+                    sent += [(day, datetime.fromtimestamp(now, ZONE)) for day in mailer.deliver(config, now)]
+    assert [((day - first).days, (when.date() - day).days) for day, when in sent] == [(0, 1), (1, 1)]
+    assert [f"{when:%H:%M}" for _, when in sent] == ["03:30" if send_at == "02:30" else send_at, send_at]
+    assert len(server.received) == 2
+
+
+def test_mail_is_retried_when_the_server_returns_and_catches_up_oldest_first(server, healthy, ledger):
+    mailer, config = Mailer(healthy, ledger), Config(mail=server.settings(catch_up_days=3))
+    with pytest.raises(MailError, match=f"127.0.0.1:{server.port}"):
+        list(mailer.deliver(config, march(7, 6)))
+    with server.running():
+        assert [day.day for day in mailer.deliver(config, march(7, 7))] == [4, 5, 6]
+        assert not list(mailer.deliver(config, march(7, 8)))
+    assert [subject[:18] for subject in server.subjects] == [f"[detmon {d} Mar]" for d in ("Wed 4", "Thu 5", "Fri 6")]
+
+
+def test_a_failed_attempt_is_not_repeated_at_once_unless_the_settings_change(server, healthy, ledger):
+    mailer, config = Mailer(healthy, ledger), Config(mail=server.settings(retry_minutes=600))
+    with pytest.raises(MailError):
+        list(mailer.deliver(config, march(3, 6)))
+    with server.running():
+        assert not list(mailer.deliver(config, march(3, 6)))
+        assert list(mailer.deliver(Config(mail=server.settings(retry_minutes=500)), march(3, 6)))
+
+
+def test_a_day_waits_until_its_readings_are_all_processed(server, healthy, ledger):
+    with server.running():
+        sent = Mailer(healthy, ledger).deliver(Config(mail=server.settings(catch_up_days=2)), march(12, 6))
+        assert [day.day for day in sent] == [10]
+
+
+def test_only_a_refused_reader_is_tried_again_and_a_new_one_gets_no_old_mail(server, healthy, ledger):
+    mailer, to = Mailer(healthy, ledger), ["a@example.org", "b@example.org"]
+    server.refuse = {to[1]: "450 try later"}
+    with server.running():
+        with pytest.raises(MailError, match=r"refused b@example\.org: 450 try later"):
+            list(mailer.deliver(Config(mail=server.settings(to=to)), march(3, 6)))
+        server.refuse = {}
+        list(mailer.deliver(Config(mail=server.settings(to=to)), march(3, 6)))
+        list(mailer.deliver(Config(mail=server.settings(to=[*to, "c@example.org"])), march(3, 7)))
+    assert [mail.delivered_to for mail in server.received] == [to[:1], to[1:]]
+
+
+def test_each_reader_gets_one_mail_on_their_own_corridors(server, week, healthy, ledger, tmp_path):
+    records = with_failures(healthy, tmp_path / "f", [failure("S01", 1, week.at(9)), failure("S05", 2, week.at(9))])
+    groups = [
+        {"to": ["east@example.org", "both@example.org", "lead@example.org"], "corridors": ["C1"]},
+        {"to": ["both@example.org"], "corridors": ["C2"]},
+    ]
+    with server.running():
+        list(Mailer(records, ledger).deliver(Config(mail=server.settings(recipients=groups)), march(3, 6)))
+    told = [(mail.delivered_to, "S05 lane 2" in mail.get_body(("plain",)).get_content()) for mail in server.received]
+    assert told == [(["lead@example.org"], True), (["east@example.org"], False), (["both@example.org"], True)]
+
+
+def test_the_command_prints_sends_and_tests_and_says_what_went_wrong(server, healthy, tmp_path, monkeypatch, capsys):
+    config = tmp_path / "detmon.toml"
+    config.write_text("[mail]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in server.settings().items()))
+
+    def report(status, *arguments):
+        monkeypatch.setattr(
+            sys, "argv", ["detmon", "report", f"--config={config}", f"--from={healthy.path}", *arguments]
+        )
+        with pytest.raises(SystemExit) as stop:
+            main()
+        assert stop.value.code == status
+        return "".join(capsys.readouterr())
+
+    with server.running():
+        assert "Tue 10 Mar 2026" in report(0)
+        assert "Sent to lead@example.org" in report(0, "--date", "2026-03-04", "--send")
+        report(0, "--test")
+    assert [subject[:18] for subject in server.subjects] == ["[detmon Wed 4 Mar]", "[detmon] Test mail"]
+    assert "check mail.host" in report(1, "--test")
+    assert "write it as" in report(2, "--date", "4/3/2026")
