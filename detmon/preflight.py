@@ -16,8 +16,10 @@ from detmon.config import Config
 from detmon.config.load import dotted, examine_config
 from detmon.config.secrets import Secret
 from detmon.config.sources import SourceSettings
+from detmon.config.text import read_text
+from detmon.daemon.horizon import AHEAD_SECONDS, LONGEST_GAP
 from detmon.errors import InputError
-from detmon.localtime import iso
+from detmon.localtime import DAY, iso
 from detmon.sources.trial import Sample, sample
 from detmon.travel import route_problems
 
@@ -36,6 +38,8 @@ def check(path: Path) -> Findings:
     found = Findings(errors=errors)
     if not errors and not config.sources:
         found.errors.append(f"{path}: sources: there are none, so the daemon would have no readings")
+    if not config.reading.encoding and read_text(path) != read_text(path, "ascii"):
+        found.warnings.append(f"{path}: it is not UTF-8 and was read as Windows-1252; if wrongly, set reading.encoding")
     unusable = dict(_unusable(config, ()))
     found.errors += [f"{path}: {dotted(key)}: {cause}" for key, cause in unusable.items()]
     try:
@@ -113,7 +117,8 @@ def _check_source(source: SourceSettings, config: Config, inventory: feeds.Inven
     (found.warnings if tried.readings else found.errors).extend(_few(bad_rows))
     if tried.readings:
         found.facts.append(f"{label}: {_describe(tried, config)}")
-        _check_fit(tried, label, config, inventory, found)
+        _check_fit(tried, label, inventory, found)
+        found.warnings += [] if config.daemon.replay else _check_timing(tried, label, config)
     elif not tried.failures and not bad_rows:
         found.warnings.append(f"{label}: it has no readings yet")
 
@@ -124,7 +129,7 @@ def _describe(tried: Sample, config: Config) -> str:
     return f"{readings} of {lanes}{f' every {grid.poll} s' if grid else ''}, from {iso(tried.first, config.timezone)}"
 
 
-def _check_fit(tried: Sample, label: str, config: Config, inventory: feeds.Inventory, found: Findings) -> None:
+def _check_fit(tried: Sample, label: str, inventory: feeds.Inventory, found: Findings) -> None:
     keys = tried.census.reporting
     columns = inventory.with_data(keys).columns(keys, tried.first)
     unlisted = [str(key) for key, column in zip(keys, columns, strict=True) if column < 0]
@@ -135,13 +140,20 @@ def _check_fit(tried: Sample, label: str, config: Config, inventory: feeds.Inven
         found.warnings.append(
             f"{label}: the inventory does not list {len(unlisted):,} of its lanes, such as {examples}"
         )
-    if (grid := tried.census.grid()) and not config.daemon.replay:
-        age = config.daemon.wait_seconds + max(grid.poll, 60) + config.daemon.cycle_seconds
-        if age > config.travel.stale_after(grid.poll):
-            found.warnings.append(
-                f"{label}: travel times can be {age:g} s old when they are issued, and would be withheld as stale; "
-                "lower daemon.wait_seconds or raise travel.stale_seconds"
-            )
+
+
+def _check_timing(tried: Sample, label: str, config: Config) -> Iterator[str]:
+    now, grid = time.time(), tried.census.grid()
+    if tried.first < now - LONGEST_GAP:
+        yield f"{label}: a first run leaves out readings over {LONGEST_GAP // DAY} days old; for an archive, use --replay"
+    if tried.last > now + AHEAD_SECONDS:
+        yield f"{label}: its stamps run up to {iso(tried.last, config.timezone)}, in the future; check timezone"
+    age = config.daemon.wait_seconds + max(grid.poll if grid else 0, 60) + config.daemon.cycle_seconds
+    if grid and age > config.travel.stale_after(grid.poll):
+        yield (
+            f"{label}: travel times can be {age:g} s old when they are issued, and would be withheld as stale; "
+            "lower daemon.wait_seconds or raise travel.stale_seconds"
+        )
 
 
 def _few(messages: list[str]) -> list[str]:

@@ -35,7 +35,7 @@ with it.
 
 - Relative paths start at the file's own folder. Put Windows paths in single quotes.
 - Keys and choices may be in any letter case, and a list of one item needs no brackets. An unknown key is an error.
-- The file may be UTF-8, UTF-16 or Windows-1252, with any line ending.
+- The file may be UTF-8, UTF-16 or in the code page of `reading.encoding`, with any line ending.
 
 This page is made from the settings' docstrings: `python -m detmon.config.describe > docs/configuration.md`.
 

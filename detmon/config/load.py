@@ -37,10 +37,10 @@ def load_config(path: Path) -> Config:
     return config
 
 
-def examine_config(path: Path) -> tuple[Config, list[str]]:
+def examine_config(path: Path, code_page: str | None = None) -> tuple[Config, list[str]]:
     """The settings that are sound, with defaults in place of the others, and a message for each error."""
     path = Path(path)
-    given, errors = syntax.parse(read_text(path))
+    given, errors = syntax.parse(read_text(path, code_page))
     tidier = _Tidier(path.absolute().parent)
     tidy = tidier.table(Config, given, ())
     try:
@@ -50,6 +50,8 @@ def examine_config(path: Path) -> tuple[Config, list[str]]:
         if not errors:  # a line that could not be parsed would come up again as a missing key
             errors = _describe(found, tidy)
         config = _sound_part(tidy, found)
+    if config.reading.encoding and not code_page:  # the same machine saved this file
+        return examine_config(path, config.reading.encoding)
     names = Counter(source.name.casefold() for source in config.sources)
     errors += [f"sources: {n} are called {name!r}; give each its own name" for name, n in names.items() if n > 1]
     return config, [logs.redact(f"{path}: {error}") for error in tidier.errors + errors]

@@ -57,4 +57,6 @@ def _explain(cause: str, line: str, column: int) -> str:
         return "the list that ends on or before this line lacks a comma or its closing bracket"
     if _ASSIGNMENT.match(line) and cause.startswith(("Invalid value", "Expected newline")):
         return "not a TOML value; put text in quotes, and write numbers with a decimal point and no unit"
+    if not _ASSIGNMENT.match(line) and not line.lstrip().startswith("["):
+        return "is none of key = value, [table] and # comment"
     return f"not TOML: {cause}"

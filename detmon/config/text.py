@@ -6,8 +6,8 @@ from detmon.errors import InputError
 from detmon.text import decode
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, code_page: str | None = None) -> str:
     try:
-        return decode(path.read_bytes(), str(path))
+        return decode(path.read_bytes(), str(path), code_page)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None

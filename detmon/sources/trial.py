@@ -18,6 +18,7 @@ class Sample:
     census: Census
     readings: int = 0
     first: int = 0  # the earliest stamp
+    last: int = 0
     partial: bool = False  # the source holds more
     failures: list[str] = field(default_factory=list)  # of the source or of whole files
     bad_rows: list[SetAside] = field(default_factory=list)
@@ -42,9 +43,11 @@ def sample(settings: SourceSettings, config: Config, inventory: Inventory) -> Sa
             found.bad_rows += [rows for batch in delivery.batches for rows in batch.set_aside]
             if delivery.batches or not delivery.more:
                 break
-    for batch in filter(len, delivery.batches):
-        found.census.add(batch)
-        found.first = min(found.first or 2**62, int(batch.time.min()))
-        found.readings += len(batch)
+    if batches := [batch for batch in delivery.batches if len(batch)]:
+        for batch in batches:
+            found.census.add(batch)
+        found.readings = sum(map(len, batches))
+        found.first = min(int(batch.time.min()) for batch in batches)
+        found.last = max(int(batch.time.max()) for batch in batches)
     found.partial = delivery.more
     return found

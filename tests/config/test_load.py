@@ -54,6 +54,11 @@ def test_every_encoding_and_line_ending_gives_the_same_settings(saved, mark, enc
     assert load_config(saved(mark + TEXT.replace("\n", ending).encode(encoding))) == clean
 
 
+def test_another_code_page_is_named_in_the_file_itself(saved):
+    path = saved('inventory = "Łódź.csv"\n[reading]\nencoding = "cp1250"'.encode("cp1250"))
+    assert load_config(path).inventory[0].name == "Łódź.csv"
+
+
 def test_letter_case_pasted_spaces_and_missing_brackets_do_not_matter(saved):
     typed = """
         TimeZone\u00a0= "america/montreal"

@@ -104,5 +104,19 @@ def test_settings_that_work_but_would_surprise_are_warnings(tmp_path):
         assert any(cause in warning for warning in found.warnings), cause
 
 
+@pytest.mark.parametrize(("year", "advice"), [("2011", "--replay"), ("2099", "check timezone")])
+def test_stamps_that_a_live_daemon_would_refuse_are_a_warning(tmp_path, year, advice):
+    (tmp_path / "in" / "lanes-2026-03-02.csv").write_text(HEADER + rows(range(20)).replace("2026", year))
+    assert advice in checked(tmp_path, SOURCE).warnings[-1]
+    assert advice not in checked(tmp_path, SOURCE + "[daemon]\nreplay = true").warnings[-1]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_a_code_page_is_not_assumed_silently(tmp_path, encoding):
+    (tmp_path / "detmon.toml").write_text(f"# Montréal\n{SOURCE}", encoding)
+    warnings = preflight.check(tmp_path / "detmon.toml").warnings
+    assert ("Windows-1252" in warnings[0]) == (encoding == "cp1252")
+
+
 def test_a_configuration_without_a_source_is_an_error(tmp_path):
     assert "there are none" in checked(tmp_path, "").errors[0]
