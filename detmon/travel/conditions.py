@@ -47,11 +47,11 @@ class Observer:
         self._layout, self._poll, self._capped = layout, poll, settings.cap_at_speed_limit
         seconds, patience = settings.smoothing_seconds, settings.stale_after(poll)
         self._smoother = (
-            MovingAverage(state, "window", Sum.COUNTED, poll, seconds)
+            MovingAverage(state, "window", Sum.COUNT, poll, seconds)
             if settings.smoothing == "moving"
-            else ExponentialAverage(state, "smooth", Sum.COUNTED, poll, seconds, patience)
+            else ExponentialAverage(state, "smooth", Sum.COUNT, poll, seconds, patience)
         )
-        self._minute = MovingAverage(state, "minute", 2, poll, 60)
+        self._minute = MovingAverage(state, "minute", 1, poll, 60)
         self._silence = Silence(state)
         self._usual_pace = 60 / np.where(layout.limit > 0, layout.limit, USUAL_LIMIT)
         # Minutes learned from and the mean, for the free pace and for the vehicle length.
@@ -59,11 +59,13 @@ class Observer:
 
     def process(self, block: Block, sums: np.ndarray, misplaced: np.ndarray, ended: np.ndarray) -> Conditions:
         layout = self._layout
-        sums = np.take(sums, layout.at, axis=2)
-        sums[:, misplaced[:, layout.at]] = np.nan
+        if len(layout.at) < sums.shape[2]:
+            sums, misplaced = sums.take(layout.at, axis=2), misplaced.take(layout.at, axis=1)
+        if misplaced.any():
+            sums = np.where(misplaced, np.float32("nan"), sums)
         silence = self._silence.process(block, sums[Sum.SIGHTED] > 0, ended)
-        count, counted = self._minute.process(sums[[Sum.VOLUME, Sum.COUNTED]], ended)
-        volume, occupancy, timed, speeds, paces, error, sighted = self._smoother.process(sums[: Sum.COUNTED], ended)
+        (count,) = self._minute.process(sums[Sum.COUNT :], ended)
+        volume, occupancy, timed, speeds, paces, error, sighted = self._smoother.process(sums[: Sum.COUNT], ended)
         flow, speed, pace = volume * (60 / self._poll), speeds / timed, paces / timed
 
         free_pace, length = np.empty((2, *flow.shape))
@@ -94,7 +96,7 @@ class Observer:
             pace=pace,
             density=np.where(np.isnan(density), flow * pace, density),
             free_pace=free_pace,
-            count=np.where(counted >= 0.5, count * (60 / self._poll), np.nan),
+            count=count * (60 / self._poll),
             error=np.fmax(error, 0),
             sighted=np.fmax(sighted, 0),
             silence=silence,

@@ -34,9 +34,9 @@ class Coverage:
         back, on = layout.miles - layout.miles[layout.up], layout.length
         # At a corridor's end the one neighbour takes all the weight.
         share = np.where(back * on > 0, back / np.maximum(back + on, 1e-9), on > 0)
-        between = now.pace[:, layout.up] * (1 - share) + now.pace[:, layout.down] * share
+        between = now.pace[:, layout.up] * (1 - share) + layout.next(now.pace) * share
         blind = now.blind
-        known = ~(blind | blind[:, layout.up] | blind[:, layout.down])
+        known = ~(blind | blind[:, layout.up] | layout.next(blind))
         self._distinct.process(np.where(known, np.abs(now.pace - between) / now.free_pace, np.nan))
         self._blind[:] = blind[-1]
 

@@ -42,10 +42,10 @@ class Florida:
     def pace(self, now: Conditions, queues: Queues) -> np.ndarray:
         """Minutes a mile on each link."""
         layout, name = self._layout, self._name
-        up, down = now.speed, now.speed[:, layout.down]
+        up, down = now.speed, layout.next(now.speed)
         by_speed = 60 * FROM_SPEEDS.get(name, FROM_SPEEDS["mid_point"])(up, down)
-        density, outflow = layout.across(now.density), now.flow[:, layout.down]
-        queued_up, queued_down = queues.queued, queues.queued[:, layout.down]
+        density, outflow = layout.across(now.density), layout.next(now.flow)
+        queued_up, queued_down = queues.queued, layout.next(queues.queued)
         if name == "flow":  # B-12
             return _by_flow(density, outflow, by_speed)
         if name == "improved_nd":  # B-14
@@ -56,7 +56,7 @@ class Florida:
             return np.where(queued_up & queued_down, _by_flow(density, outflow, by_speed), ends)
         if name == "hybrid_2":
             held = queues.queued & ~queues.released
-            return np.where(held | held[:, layout.down], 60 / np.minimum(up, down), by_speed)
+            return np.where(held | layout.next(held), 60 / np.minimum(up, down), by_speed)
         return by_speed
 
     def _growth(self, now: Conditions, queues: Queues) -> np.ndarray:

@@ -13,6 +13,7 @@ from detmon.travel.conditions import Conditions
 from detmon.travel.counts import Balance
 from detmon.travel.layout import Layout, Paths, pick
 from detmon.travel.smoothing import RunningMean
+from detmon.travel.stations import SLOWEST
 
 _RIPPLE = 1.1  # paces up to this many times the free pace come and go within a trip, so they are averaged
 _SLOW = 1.3  # times the free pace
@@ -45,11 +46,12 @@ class Forecaster:
     def process(self, now: Conditions, balance: Balance) -> Forecast:
         layout, paths = self._layout, self._paths
         excess = np.maximum(now.pace - _RIPPLE * now.free_pace, 0)
-        cruise = paths.total(layout.length * layout.across(self._cruising.process(now.pace - excess) + 0 * excess))
+        cruise = paths.total(layout.along(self._cruising.process(now.pace - excess) + 0 * excess))
         flow = np.fmax(now.flow, 1)
         queued = np.interp(np.fmax(now.density, flow * now.pace) / layout.lanes, _CRITICAL, (0, 1)) * (now.flow >= 0)
-        drag = paths.total(layout.length * layout.across(excess * (1 - queued)))
-        on_link = layout.length * layout.across(excess * queued * flow) + balance.unseen * balance.share
+        drag = paths.total(layout.along(excess * (1 - queued)))
+        standing = now.pace >= 60 / SLOWEST
+        on_link = layout.along(np.fmax(standing * now.density, excess * flow) * queued) + balance.unseen * balance.share
         stored = paths.total(on_link) + 1e-6
 
         def typical(values: np.ndarray) -> np.ndarray:
@@ -59,19 +61,19 @@ class Forecaster:
         usual, inflow, discharge = map(typical, self._flows(flow, slow, balance))
         discharge = np.maximum(discharge, 1)
         lead = paths.moment(on_link) / stored * cruise / paths.miles + 1
-        growth = (inflow - discharge) * typical(slow | slow[:, layout.down] | (balance.unseen > 0))
+        growth = (inflow - discharge) * typical(slow | layout.next(slow) | (balance.unseen > 0))
         ahead = np.maximum(stored + growth * lead / (1 + lead / _HORIZON), 0)
         blocked = np.interp(1 - discharge / np.maximum(np.maximum(usual, inflow), 1), _BLOCKED, (0, 1))
         regained = blocked * np.maximum(_CAPACITY * typical(layout.lanes) - discharge, 0) / _RECOVERY
         delay = drag + _wait(ahead, lead, discharge, regained)
-        unsettled = np.abs(paths.total(layout.length * layout.across(excess - self._usual_excess.process(excess))))
+        unsettled = np.abs(paths.total(layout.along(excess - self._usual_excess.process(excess))))
         return Forecast(cruise + delay, delay, drag + stored / discharge, drag + ahead / discharge, unsettled)
 
     def _flows(self, flow: np.ndarray, slow: np.ndarray, balance: Balance) -> tuple[np.ndarray, ...]:
         """Per link: its usual flow, and the flows into and out of its queue, scaled to the link to allow for ramps."""
         layout = self._layout
         usual, recent = self._usual_flow.process(flow), self._recent_flow.process(flow)
-        before, beyond = layout.before(~slow), layout.after(~slow)[:, layout.down]
+        before, beyond = layout.before(~slow), layout.next(layout.after(~slow))
         before, beyond = np.where(before < 0, layout.first, before), np.where(beyond < 0, layout.last, beyond)
         piling = balance.unseen > 0
         before = np.where(piling, np.minimum(before, balance.first), before)

@@ -26,6 +26,7 @@ class Layout:
         self.up, self.down = np.maximum(self.index - 1, self.first), np.minimum(self.index + 1, self.last)
         self.miles = network.miles[self.at]
         self.length = self.miles[self.down] - self.miles
+        self._half, self._ends = self.length / 2, np.cumsum(sizes) - 1
         self.lanes = lanes[self.at].astype(float)
         self.limit = network.speed_limit[self.at]
 
@@ -52,9 +53,20 @@ class Layout:
         filled[rows, columns] = np.where(a < 0, np.nan, values[rows, a] + share * (values[rows, b] - values[rows, a]))
         return filled
 
+    def next(self, values: np.ndarray) -> np.ndarray:
+        """Per link, the value at its far end: `values[..., self.down]`, several times as fast."""
+        shifted = np.empty(values.shape, values.dtype)
+        shifted[..., :-1] = values[..., 1:]
+        shifted[..., self._ends] = values[..., self._ends]
+        return shifted
+
     def across(self, values: np.ndarray) -> np.ndarray:
         """Per link, the mean of its two ends."""
-        return (values + values[..., self.down]) / 2
+        return (values + self.next(values)) * 0.5
+
+    def along(self, per_mile: np.ndarray) -> np.ndarray:
+        """Per link, the amount on it of something that its ends give per mile."""
+        return (per_mile + self.next(per_mile)) * self._half
 
 
 class Paths:
@@ -76,27 +88,27 @@ class Paths:
         )
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values[..., self.links], self.starts, axis=-1)
+        return np.add.reduceat(values.take(self.links, axis=-1), self.starts, axis=-1)
 
     def moment(self, values: np.ndarray) -> np.ndarray:
         """The total with each link weighted by its miles from the start."""
-        return np.add.reduceat(values[..., self.links] * self._reach, self.starts, axis=-1)
+        return np.add.reduceat(values.take(self.links, axis=-1) * self._reach, self.starts, axis=-1)
 
     def most(self, values: np.ndarray) -> np.ndarray:
-        return np.maximum.reduceat(values[..., self.links], self.starts, axis=-1)
+        return np.maximum.reduceat(values.take(self.links, axis=-1), self.starts, axis=-1)
 
     def stations(self, mask: np.ndarray) -> np.ndarray:
         """How many of the route's stations are marked."""
-        marked = mask[..., self.links].astype(np.int64) + (mask[..., self.links + 1] & self._ends_leg)
+        marked = mask.take(self.links, axis=-1).astype(np.int64) + (mask.take(self.links + 1, axis=-1) & self._ends_leg)
         return np.add.reduceat(marked, self.starts, axis=-1)
 
     def worst(self, values: np.ndarray) -> np.ndarray:
         """The link with the highest value, to three decimals; the last of equals. Values are from 0 to a million."""
         size = values.shape[-1]
-        ranked = np.rint(values[..., self.links] * 1000).astype(np.int64) * size + self.links
+        ranked = np.ceil(values.take(self.links, axis=-1) * 1000).astype(np.int64) * size + self.links
         return np.maximum.reduceat(ranked, self.starts, axis=-1) % size
 
 
 def pick(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """From each row of `values`, the entries that the same row of `columns` names."""
-    return np.take_along_axis(values, columns, axis=-1)
+    """From each row of `values`, the entries that the same row of `columns` names. Column -1 gives a stray value."""
+    return values.take(columns + np.arange(len(values))[:, None] * values.shape[1])

@@ -14,15 +14,24 @@ class Judgement:
     reason: str
 
 
-def sign_message(minutes: float, settings: TravelSettings) -> str:
-    """The posted range that holds the time most nearly in its middle."""
+def posted_range(minutes: float, settings: TravelSettings) -> tuple[float, float]:
+    """The whole-minute range that holds the time most nearly in its middle; open-ended for under and over."""
     if minutes < settings.under_minutes:
-        return f"UNDER {settings.under_minutes} MIN"
+        return 0, settings.under_minutes
     for limit, width in settings.posted_ranges:
         if minutes <= limit:
             low = max(math.floor(minutes - width / 2 + 0.5), settings.under_minutes, 1)
-            return f"{low}-{low + width} MIN" if width else f"{low} MIN"
-    return f"OVER {settings.posted_ranges[-1][0]} MIN"
+            return low, low + width
+    return settings.posted_ranges[-1][0], math.inf
+
+
+def sign_message(minutes: float, settings: TravelSettings) -> str:
+    low, high = posted_range(minutes, settings)
+    if low == 0:
+        return f"UNDER {high} MIN"
+    if high == math.inf:
+        return f"OVER {low} MIN"
+    return f"{low}-{high} MIN" if high > low else f"{low} MIN"
 
 
 def estimate_at(estimate: Mapping[str, Any], moment: int, poll: int, settings: TravelSettings) -> dict[str, Any]:

@@ -45,13 +45,13 @@ class QueueFinder:
         layout = self._layout
         congested = self._states(now) >= _CONGESTED
         # It takes two free stations to end a queue.
-        queued = congested | (congested[:, layout.up] & congested[:, layout.down])
+        queued = congested | (congested[:, layout.up] & layout.next(congested))
         earlier = self._queued.extend(queued)[: len(queued)] == 1
         tail = layout.before(queued & (~queued[:, layout.up] | (layout.index == layout.first)))
-        head = layout.after(queued & (~queued[:, layout.down] | (layout.index == layout.last)))
+        head = layout.after(queued & (~layout.next(queued) | (layout.index == layout.last)))
         start, end = layout.miles - (layout.miles - layout.miles[layout.up]) / 2, layout.across(layout.miles)
         left = earlier & ~queued
-        released, shorter = pick(left[:, layout.down], head), pick(left[:, layout.up], tail)
+        released, shorter = pick(layout.next(left), head), pick(left[:, layout.up], tail)
         trend = np.where(released | shorter, CLEARING, np.where(pick(earlier, tail), STEADY, GROWING))
         return Queues(queued, tail, head, np.where(queued, end[head] - start[tail], 0), trend, released)
 

@@ -32,35 +32,41 @@ class Facts(NamedTuple):
     blind_last: np.ndarray
     blind_stations: np.ndarray  # on the whole route
     vouched: np.ndarray
-    weakest: np.ndarray  # NONE when the verdict is post
+    weakest: np.ndarray  # where nothing else explains a verdict other than post
 
 
 def gather(
     layout: Layout, paths: Paths, now: Conditions, balance: Balance, queues: Queues, gaps: Gaps, trust: Trust
 ) -> Facts:
-    def worst(values: np.ndarray, *details: np.ndarray) -> list[np.ndarray]:
-        """The details at the route's link with the highest value, or NONE where all are 0."""
-        link = paths.worst(values)
-        found = pick(values, link) > 0
-        return [np.where(found, pick(detail, link), NONE) for detail in details]
+    def worst(values: np.ndarray, *details: np.ndarray, at_ends: bool = False) -> list[np.ndarray]:
+        """The details at the route's link (or station) with the highest value, or NONE where all are 0."""
+        at = paths.worst(np.maximum(values, layout.next(values)) if at_ends else values)
+        if at_ends:
+            at += pick(values, at + 1) > pick(values, at)
+        found = pick(values, at) > 0
+        return [np.where(found, pick(detail, at), NONE) for detail in details]
 
-    # A link speaks for the station at its end when only that one is queued, or contradicted.
-    queued = np.where(queues.queued, layout.index, layout.down)
-    queue = [pick(x, queued) for x in (queues.miles, queues.tail, queues.head, queues.trend)]
-    contradicted = np.where(now.contradicted, layout.index, layout.down)
-    blind_first = np.where(gaps.first < 0, layout.first, gaps.first + 1)
-    blind_last = np.where(gaps.last < 0, layout.last, gaps.last - 1)
-    blind = worst(gaps.blind * (gaps.miles + 0.001), blind_first, blind_last, gaps.vouched.astype(np.int8))
+    station = np.zeros_like(gaps.first) + layout.index
+    pile_first, pile_last, piled = worst(balance.unseen, balance.first, balance.last, balance.unseen)
+    tail, head, trend, miles = worst(queues.miles, queues.tail, queues.head, queues.trend, queues.miles, at_ends=True)
+    (contradicted,) = worst(now.contradicted, station, at_ends=True)
+    link, before, after, vouched = worst(gaps.blind * gaps.miles, station, gaps.first, gaps.last, gaps.vouched * 1)
+    explained = (trust.verdict == POST) | (np.maximum.reduce([pile_first, tail, contradicted, link]) != NONE)
     return Facts(
-        np.where(trust.silence > BLIND_AFTER, np.minimum(trust.silence / 60, _NEVER), NONE),
-        *worst(balance.unseen, balance.first, balance.last, np.maximum(np.round(balance.unseen, -1), 10)),
-        *worst(*queue, np.maximum(np.rint(queue[0] * 10), 1)),
-        *worst(pick(now.contradicted, contradicted), contradicted),
-        blind[0],
-        blind[1],
-        paths.stations(now.blind),
-        blind[2],
-        np.where(trust.verdict == POST, NONE, trust.weakest),
+        silent_minutes=np.where(trust.silence > BLIND_AFTER, np.minimum(trust.silence / 60, _NEVER), NONE),
+        pile_first=pile_first,
+        pile_last=pile_last,
+        piled=np.maximum(np.round(piled, -1), 10),
+        queue_tail=tail,
+        queue_head=head,
+        queue_trend=trend,
+        queue_tenths=np.maximum(np.rint(miles * 10), 1),
+        contradicted=contradicted,
+        blind_first=np.where(link == NONE, NONE, np.where(before < 0, layout.first[link], before + 1)),
+        blind_last=np.where(link == NONE, NONE, np.where(after < 0, layout.last[link], after - 1)),
+        blind_stations=paths.stations(now.blind),
+        vouched=vouched,
+        weakest=np.where(explained, NONE, trust.weakest),
     )
 
 
@@ -84,7 +90,7 @@ def _reason(facts: Facts, ids: list[str], stations: tuple[str, ...]) -> str:
         since = "yet" if facts.silent_minutes == _NEVER else f"for {facts.silent_minutes:,} min"
         return f"stale: no usable data from {whole} {since}"
     parts = []
-    if facts.piled != NONE:
+    if facts.pile_first != NONE:
         parts.append(
             f"about {facts.piled} vehicles piled up between {ids[facts.pile_first]} and {ids[facts.pile_last]}"
         )
@@ -102,7 +108,7 @@ def _reason(facts: Facts, ids: list[str], stations: tuple[str, ...]) -> str:
 
 def _blind(facts: Facts, ids: list[str]) -> str:
     text = f"no usable data from {_span(ids[facts.blind_first], ids[facts.blind_last])}"
-    if facts.piled == NONE and facts.queue_tail == NONE:
+    if facts.pile_first == NONE and facts.queue_tail == NONE:
         text += ", but counts in and out agree" if facts.vouched else ", and no counts to check by"
     others = facts.blind_stations - (facts.blind_last - facts.blind_first + 1)
     return f"{text}; {others} more filled in" if others > 0 else text

@@ -34,7 +34,7 @@ def route_problems(network: Network, settings: TravelSettings) -> list[Problem]:
 
 
 def _route(network: Network, name: str, legs: list[tuple[int, int]], extra_minutes: float = 0) -> Route:
-    passed = [network.stations[i] for a, b in legs for i in range(a, b + 1) if not np.isnan(network.miles[i])]
+    passed = [network.stations[i] for a, b in legs for i in a + np.flatnonzero(network.miles[a : b + 1] >= 0)]
     corridors = tuple(dict.fromkeys(station.corridor for station in passed))
     miles = float(sum(network.miles[last] - network.miles[first] for first, last in legs))
     return Route(name, corridors, tuple(station.id for station in passed), miles, tuple(legs), extra_minutes)

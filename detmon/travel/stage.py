@@ -68,7 +68,7 @@ class Travel:
         forecast = self._forecaster.process(now, balance)
         minutes = (self._florida.process(now, queues) if self._florida else forecast.minutes) + paths.extra
         if self._settings.cap_at_speed_limit:
-            legal = paths.total(layout.length * layout.across(np.fmax(60 / layout.limit, 0)))
+            legal = paths.total(layout.along(np.fmax(60 / layout.limit, 0)))
             minutes = np.maximum(minutes, legal + paths.extra)
         gaps = find_gaps(layout, now, balance)
         tolerance = self._settings.tolerance_percent / 100
@@ -84,9 +84,9 @@ class Travel:
             "message": self._messages(np.where(trust.verdict == WITHHOLD, 0, minutes)),
             "verdict": pa.array(VERDICTS).take(trust.verdict.ravel()),
             "reason": explain(facts, layout, paths),
-            "free_minutes": _figures(paths.total(layout.length * layout.across(now.free_pace)) + paths.extra),
+            "free_minutes": _figures(paths.total(layout.along(now.free_pace)) + paths.extra),
             "observed": _figures(trust.observed),
-            "queue_miles": _figures(paths.total(layout.length * layout.across(queues.queued * 1.0))),
+            "queue_miles": _figures(paths.total(layout.along(queues.queued * 1.0))),
             "queue_tail": self._station_ids.take(facts.queue_tail.ravel() + 1),
             "queue_head": self._station_ids.take(facts.queue_head.ravel() + 1),
             "queue_trend": pa.array(["", *TRENDS]).take(facts.queue_trend.ravel() + 1),
@@ -95,7 +95,8 @@ class Travel:
 
     def _messages(self, minutes: np.ndarray) -> pa.Array:
         """Empty for 0 minutes."""
-        distinct, at = np.unique(minutes.ravel(), return_inverse=True)
+        halves = 2 * minutes.ravel()  # a message changes only at whole and half minutes
+        distinct, at = np.unique((np.floor(halves) + np.ceil(halves)) / 4, return_inverse=True)
         return pa.array([sign_message(m, self._settings) if m else "" for m in distinct.tolist()], pa.string()).take(at)
 
 

@@ -16,13 +16,13 @@ class Sum(IntEnum):
     """What travel times need of a station's poll, beyond its `StationValues`."""
 
     VOLUME = 0  # lanes left empty count as the mean of the others
-    OCCUPANCY = 1
+    OCCUPANCY = 1  # limited by the other lanes', since one vehicle standing on one loop is not a queue
     TIMED = 2  # vehicles with a speed; a detector that does not count stands for one
     SPEEDS = 3  # their summed speeds
     PACES = 4  # their summed minutes per mile
     ERROR = 5  # the mean standard error of the lanes' speeds, as a share of them
     SIGHTED = 6  # the share of lanes whose own readings say how traffic moves
-    COUNTED = 7  # the share of lanes with an accepted count
+    COUNT = 7  # the volume again, where at least half the lanes have an accepted count
 
 
 class Stations:
@@ -52,7 +52,7 @@ def sums_of(stations: StationValues) -> np.ndarray:
     timed = np.where(speed > 0, np.where(volume >= 0, volume, 1), np.nan)
     paces = timed * 60 / np.maximum(speed, SLOWEST)
     seen, error = stations.observed, np.full_like(speed, 0.1)  # as for single loops, which these may have been
-    return np.stack([volume, occupancy, timed, timed * speed, paces, error, seen, seen], dtype=np.float32)
+    return np.stack([volume, occupancy, timed, timed * speed, paces, error, seen, volume], dtype=np.float32)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -70,7 +70,7 @@ def _add_lanes(
     for t in range(status.shape[0]):
         for s in range(len(bounds) - 1):
             lanes = accepted = sighted = counted = volumes = occupancies = moving = 0.0
-            volume = occupancy = timed = speeds = paces = error = 0.0
+            volume = occupancy = fullest = timed = speeds = paces = error = 0.0
             for lane in range(bounds[s], bounds[s + 1]):
                 if not included[lane]:
                     continue
@@ -83,7 +83,7 @@ def _add_lanes(
                 if v >= 0.0:
                     volume, volumes = volume + v, volumes + 1.0
                 if o >= 0.0:
-                    occupancy, occupancies = occupancy + o, occupancies + 1.0
+                    occupancy, occupancies, fullest = occupancy + o, occupancies + 1.0, o if o > fullest else fullest
                 if mph > 0.0:
                     weight = v if v >= 0.0 else 1.0
                     timed, speeds, moving = timed + weight, speeds + weight * mph, moving + 1.0
@@ -96,6 +96,8 @@ def _add_lanes(
             values[SPEED, t, s] = speeds / timed
             observed[t, s] = accepted / lanes
             unless_idle = 0.0 / timed  # NaN when no vehicle was timed
-            sums[0, t, s], sums[1, t, s] = volume * lanes / volumes, occupancy / occupancies
+            mean, limit = occupancy / occupancies, 2.0 * (occupancy - fullest) / (occupancies - 1.0) + 5.0
+            sums[0, t, s], sums[1, t, s] = volume * lanes / volumes, limit if limit < mean else mean
             sums[2, t, s], sums[3, t, s], sums[4, t, s] = timed + unless_idle, speeds + unless_idle, paces + unless_idle
-            sums[5, t, s], sums[6, t, s], sums[7, t, s] = error / moving, sighted / lanes, counted / lanes
+            sums[5, t, s], sums[6, t, s] = error / moving, sighted / lanes
+            sums[7, t, s] = sums[0, t, s] if 2.0 * counted >= lanes else np.nan

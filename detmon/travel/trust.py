@@ -12,9 +12,12 @@ from detmon.travel.schema import CAUTION, POST, WITHHOLD
 
 LONGEST_GAP = 1.8  # miles between working stations that IRIS accepts; here, unless counts vouch for the gap
 _SEEN = 0.6  # miles between stations in which a queue soon reaches a detector
+_WIDE = 1.0  # miles; in a blind stretch longer than this, a queue's size is anyone's guess
+_QUEUED = 1.5  # times the free pace
 _HIDDEN = 1.2  # minutes that each further mile may hide
 _BUSY = 15.0  # vehicles a minute per lane; fewer than this clear a small pile-up at once
-_SCATTER = 0.05  # of the time, in free flow
+_CLOSED = 6.0  # a wait this many times the estimate, should nothing be cleared, means that the road is all but shut
+_SCATTER = 0.06  # of the time, in free flow
 _QUEUE_SCATTER = 0.27  # of the delay, in a steady queue
 
 
@@ -43,7 +46,7 @@ class Trust:
 
 def find_gaps(layout: Layout, now: Conditions, balance: Balance) -> Gaps:
     working = ~now.blind
-    first, last = layout.before(working), layout.after(working)[:, layout.down]
+    first, last = layout.before(working), layout.next(layout.after(working))
     start, end = np.where(first < 0, 0, layout.miles[first]), layout.miles[np.where(last < 0, layout.last, last)]
     blind = (first != layout.index) | (last != layout.down)
     return Gaps(first, last, end - start, blind, (balance.margin > 0) & (balance.unseen == 0))
@@ -63,22 +66,28 @@ def assess(
     """The range is the forecast's, widened where another estimator's `minutes` lie outside it."""
     # An open end has a detector on one side only, so it counts three times over, as in IRIS.
     reach = np.where((gaps.first < 0) | (gaps.last < 0), 3 * gaps.miles, gaps.miles)
-    hidden, filled = _hidden(layout, now, balance, gaps, reach), _fill_error(layout, now, gaps)
+    # What a station said a minute ago still counts for something.
+    forgotten = np.minimum(np.maximum(now.silence, layout.next(now.silence)) / (3 * stale_after), 1)
+    hidden = _hidden(layout, now, balance, gaps, reach) * np.where(gaps.blind, forgotten, 1)
+    filled = _fill_error(layout, now, gaps)
     above, either = paths.most(hidden), paths.total(filled)
     low, high = _range(forecast, above, either)
     low, high = np.minimum(low + paths.extra, minutes), np.maximum(high + paths.extra, minutes)
 
-    observed = paths.total(layout.length * layout.across(now.sighted * ~now.blind)) / paths.miles
-    silence = -paths.most(-np.minimum(now.silence, now.silence[:, layout.down]))
+    observed = paths.total(layout.along(now.sighted * ~now.blind)) / paths.miles
+    silence = -paths.most(-np.minimum(now.silence, layout.next(now.silence)))
     piled = balance.unseen * balance.share / np.fmax(pick(now.flow, balance.last), 1)
-    doubtful = (balance.unseen > 0) | now.contradicted | now.contradicted[:, layout.down]
+    doubtful = (balance.unseen > 0) | now.contradicted | layout.next(now.contradicted)
+    wide = gaps.blind & (gaps.miles > _WIDE)
+    doubtful |= wide & (layout.across(now.pace / now.free_pace) > _QUEUED)
     doubtful |= gaps.blind & ~gaps.vouched & (reach > LONGEST_GAP)
     caution = (minutes > (1 + tolerance) * low) | (minutes < (1 - tolerance) * high) | paths.most(doubtful)
     caution |= silence > BLIND_AFTER
     withhold = np.isnan(minutes) | (silence > stale_after) | (above + either > 3 * tolerance * minutes)
-    withhold |= paths.total(piled * gaps.blind) > tolerance * minutes
+    withhold |= paths.total(piled * wide) > tolerance * minutes
+    withhold |= forecast.if_blocked > _CLOSED * forecast.minutes
     verdict = np.where(withhold, WITHHOLD, np.where(caution, CAUTION, POST))
-    delays = layout.length * layout.across(np.fmax(now.pace - now.free_pace, 0))
+    delays = layout.along(np.fmax(now.pace - now.free_pace, 0))
     weakest = paths.worst(np.fmax(hidden + filled + _QUEUE_SCATTER * delays, 0))
     return Trust(low, high, verdict, observed, silence, weakest)
 
@@ -94,8 +103,8 @@ def _fill_error(layout: Layout, now: Conditions, gaps: Gaps) -> np.ndarray:
     """Minutes by which the link's time may be off because its speeds were filled in or estimated."""
     excess = np.fmax(now.pace - now.free_pace, 0)
     # A queue that enters a blind stretch may end anywhere inside it.
-    at_ends = np.maximum(pick(excess, gaps.first) * (gaps.first >= 0), pick(excess, gaps.last) * (gaps.last >= 0))
-    unplaced = gaps.blind * np.maximum(at_ends, layout.across(excess)) / 2
+    up, down = pick(excess, gaps.first) * (gaps.first >= 0), pick(excess, gaps.last) * (gaps.last >= 0)
+    unplaced = gaps.blind * (np.abs(up - down) + layout.across(excess)) * np.minimum(gaps.miles, 2) / 6
     return layout.length * (layout.across(now.pace * np.minimum(now.error, 1)) * 0.7 + unplaced)
 
 
