@@ -16,9 +16,9 @@ class ImputationSettings(Section):
     """How to fill. `detmon evaluate` compares the methods on your own data."""
     max_distance: PositiveFloat = 5.0
     """Miles beyond which a station is not used to fill another."""
-    max_volume_error: PositiveFloat = 1200.0
+    max_volume_error: PositiveFloat = 1500.0
     """Vehicles per hour in a lane. A value with a larger standard error is left empty."""
-    max_occupancy_error: PositiveFloat = 30.0
+    max_occupancy_error: PositiveFloat = 40.0
     """The same for occupancy, in percentage points."""
-    max_speed_error: PositiveFloat = 30.0
+    max_speed_error: PositiveFloat = 35.0
     """The same for speed, in mph."""

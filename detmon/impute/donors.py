@@ -1,7 +1,5 @@
 """For each lane, the series that may stand in for it: whose they are, at what lag, and how far they are believed."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from detmon.impute.recent import FRESH, LANE, LANE_MEAN, SIBLINGS, STATION, STATION_MEAN, USUAL
@@ -31,32 +29,31 @@ _OWN_WEIGHTS = {SIBLINGS: 4.0, LANE_MEAN: 4.0, USUAL: 0.0}
 _NEIGHBOUR_WEIGHTS = {STATION_MEAN: 0.6, STATION: 0.4, LANE_MEAN: 0.3, LANE: 0.3}
 _SPACING, _CLOSEST = 0.4, 0.1  # miles
 
-
-class Donors(NamedTuple):
-    series: np.ndarray  # (terms,)
-    lane: np.ndarray  # (L, terms), -1 where there is none
-    lag: np.ndarray  # (L, terms), in polls and their fractions
-    weight: np.ndarray  # (L, terms)
+# `lane` is -1 where there is no donor. It is read `lag` and `part` of one polls ago.
+_DONOR = np.dtype(
+    [("lane", "i4"), ("station", "i4"), ("series", "i2"), ("lag", "i2"), ("part", "f4"), ("weight", "f4")], align=True
+)
 
 
-def find_donors(network: Network, poll: int, pooled: np.ndarray, free_speed: np.ndarray, reach: float) -> Donors:
-    own = np.arange(len(network.lanes))
+def find_donors(network: Network, poll: int, pooled: np.ndarray, free_speed: np.ndarray, reach: float) -> np.ndarray:
+    """(L, terms) records."""
+    own, station = np.arange(len(network.lanes)), network.station_of
     matches = {steps: _matching_lanes(network, pooled, steps) for steps in {steps for _, steps in TERMS} if steps}
-    lane = np.empty((len(own), len(TERMS)), np.int32)
-    lag, weight = np.zeros((2, *lane.shape), np.float32)
-    for term, (series, steps) in enumerate(TERMS):
+    donors = np.zeros((len(own), len(TERMS)), _DONOR)
+    for donor, (series, steps) in zip(donors.T, TERMS, strict=True):
         if steps:
-            miles = np.abs(network.miles[network.station_of[matches[steps]]] - network.miles[network.station_of])
-            lane[:, term] = np.where(miles <= reach, matches[steps], -1)
+            miles = np.abs(network.miles[station[matches[steps]]] - network.miles[station])
+            donor["lane"] = np.where(miles <= reach, matches[steps], -1)
             spacings = np.fmax(miles, _CLOSEST) / _SPACING
-            weight[:, term] = _NEIGHBOUR_WEIGHTS[series] / (spacings * np.sqrt(spacings))
-            if steps < 0 and series in (LANE, STATION):
-                lag[:, term] = np.fmin(miles / free_speed * 3600, FRESH) / poll
+            donor["weight"] = _NEIGHBOUR_WEIGHTS[series] / (spacings * np.sqrt(spacings))
+            if steps < 0 and series in (LANE, STATION):  # the same vehicles, one travel time earlier
+                donor["lag"], donor["part"] = np.divmod(np.fmin(miles / free_speed * 3600, FRESH) / poll, 1)
         else:
-            has_siblings = pooled & (network.lane_count[network.station_of] > 1)
-            lane[:, term] = np.where(has_siblings, own, -1) if series == SIBLINGS else own
-            weight[:, term], lag[:, term] = _OWN_WEIGHTS[series], series == LANE_MEAN
-    return Donors(np.array([series for series, _ in TERMS]), lane, lag, weight)
+            has_siblings = pooled & (network.lane_count[station] > 1)
+            donor["lane"] = np.where(has_siblings, own, -1) if series == SIBLINGS else own
+            donor["weight"], donor["lag"] = _OWN_WEIGHTS[series], series == LANE_MEAN
+        donor["series"], donor["station"] = series, station[matches[steps]] if steps else station
+    return donors
 
 
 def _matching_lanes(network: Network, pooled: np.ndarray, steps: int) -> np.ndarray:

@@ -46,7 +46,8 @@ class Imputer:
                 part = self._period(start, local, checked, rows)
             whole.values[:, rows], whole.source[:, rows], whole.error[:, rows] = part.values, part.source, part.error
             if complete:
-                self._profile.close(local)
+                self._profile.close(local, self._recent.hour)
+                self._recent.renew_shares()
         return whole
 
     def _period(self, start: int, local: int, checked: Checked, rows: slice) -> Filled:
@@ -57,15 +58,15 @@ class Imputer:
         speed, length = self._lengths.process(values, learnable, local)
         _take_estimates(filled, ~checked.measures[SPEED, rows] & (speed > 0), speed)
         line = self._profile.line(local)
-        series, doubted = self._recent.process(values, learnable, line, start % HALF_HOUR, self._profile.hour)
+        series = self._recent.process(values, learnable, line, start % HALF_HOUR)
         if self._method == "none":
             return filled
         wanted = self._wanted(values, checked.measures[:, rows])
-        simple = Simple(self._road, values.copy(), series[:, :, self._recent.depth :], misplaced)
         if self._regression:
-            self._regression.process(start // self._road.poll, series, learnable, doubted, misplaced, wanted, filled)
+            self._regression.process(start // self._road.poll, series, learnable, misplaced, wanted, filled)
         gaps = Gaps(*np.unravel_index(np.flatnonzero(wanted & np.isnan(values)), values.shape))
         if len(gaps.lane):
+            simple = Simple(self._road, np.where(wanted, np.nan, values), series[:, self._recent.depth :], misplaced)
             fill = simple.fill(self._method, gaps)
             values[gaps], filled.error[gaps], filled.source[gaps] = fill.value, np.sqrt(fill.variance), fill.source
         self._settle(filled, wanted, speed, length)

@@ -1,4 +1,4 @@
-"""Keeps a filled reading physically possible: its volume, occupancy and speed must describe vehicles of a real length."""
+"""Keeps a filled reading possible: its volume, occupancy and speed must describe vehicles of a real length."""
 
 import numpy as np
 

@@ -15,8 +15,6 @@ _ENOUGH = 0.25  # the share of an hour's polls from which it counts
 class Profile:
     def __init__(self, poll: int, state: State) -> None:
         self._usual = state.array("impute.profile", (2, 24, 3, "lane"), np.float16, np.nan, learned=True)
-        # This hour's sum and count of learnable readings, which `Recent` adds up.
-        self.hour = state.array("impute.profile_hour", (2, 3, "lane"), np.float32, learned=True)
         self._needed = np.full((3, 1), max(_ENOUGH * _HOUR / poll, 1))
         self._needed[SPEED] = 1  # a quiet lane has few speeds
 
@@ -31,16 +29,16 @@ class Profile:
         slope = (after - before) / np.float32(_HOUR)
         return np.stack([before + slope * np.float32((local - HALF_HOUR) % _HOUR), slope])
 
-    def close(self, local: int) -> None:
-        """Ends the local half hour that began at `local`."""
+    def close(self, local: int, hour: np.ndarray) -> None:
+        """Ends the local half hour that began at `local`. At a full hour, takes in and clears `Recent.hour`."""
         if local % _HOUR < HALF_HOUR:
             return
-        total, count = self.hour
+        total, count = hour
         usual = self._usual[int(is_weekend(local)), local % DAY // _HOUR]
         old, new = usual.astype(np.float32), total / np.maximum(count, 1)
         blended = np.where(np.isnan(old), new, old + _NEW_DAY * (new - old))
         np.copyto(usual, blended, where=count >= self._needed)
-        self.hour[:] = 0
+        hour[:] = 0
 
     def _at(self, local: int) -> np.ndarray:
         """Until it has seen this kind of day, the other kind is the best guess."""

@@ -9,18 +9,22 @@ from detmon.state import State
 
 # The series. The first five carry on through a gap of up to FRESH seconds, and are NaN after it.
 LANE = 0  # the lane's reading
-LANE_MEAN = 1  # its exponential average
-STATION = 2  # the mean lane of its station, allowing for the usual share of any lanes that are out
-STATION_MEAN = 3  # the exponential average of that
+STATION = 1  # the mean lane of its station, allowing for the usual share of any lanes that are out
+LANE_MEAN = 2  # exponential averages of those two
+STATION_MEAN = 3
 SIBLINGS = 4  # the same as STATION, judged from the other lanes alone
 USUAL = 5  # the lane's time-of-day profile
 HELD = 6  # LANE_MEAN, however old
 AGE = 7  # seconds since the lane last read
-_SERIES, _LAGGED = 8, 3  # only the first three are ever read at a lag
+SERIES = 8
+_LAGGED = 3  # only the first three are ever read at a lag
 
 FRESH = 120
-_SHARE_MEMORY = 10_000.0  # seconds over which a lane's share of its station is averaged
-_MEAN, _AGE, _OWN, _ALL, _STATION_MEAN, _STATION_AGE = range(6)
+_SHARE_KEPT = 0.85  # from one half hour to the next
+_SHARE_PRIOR = 5.0  # added to a lane's sum and its station's, so that an empty night leaves the share near 1
+# What is carried for each lane and field. A station's own entries are kept with its first lane.
+_MEAN, _AGE, _STATION_MEAN, _STATION_AGE = range(4)
+_SHARE, _OWN, _ALL, _HOUR_SUM, _HOUR_COUNT = range(5)  # the share is 0 until it is known
 
 
 class Recent:
@@ -28,26 +32,39 @@ class Recent:
         self.depth = FRESH // poll + 1  # earlier polls that come before each period's own
         self._poll, self._smoothing, self._pooled = poll, smoothing, pooled
         self._bounds = np.append(network.first_lane, len(network.lanes))
-        self._past = state.array("impute.past", ("lane", 3, self.depth, _LAGGED), np.float32, np.nan)
-        self._carried = state.array("impute.recent", ("lane", 3, 6), np.float32, np.nan, learned=True)
+        self._past = state.array("impute.past", ("lane", self.depth, _LAGGED, 3), np.float32, np.nan, learned=True)
+        self._means = state.array("impute.means", ("lane", 3, 4), np.float32, np.nan, learned=True)
+        self._sums = state.array("impute.sums", ("lane", 3, 5), np.float32, learned=True)
+        self._buffer = np.empty(0, np.float32)
 
-    def process(
-        self, known: np.ndarray, learnable: np.ndarray, line: np.ndarray, offset: int, hour: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The series, (L, 3, depth + T, series), and (T, S) whether a station has a reading under suspicion.
-
-        The first poll comes `offset` seconds along the profile's `line`. Learnable readings are added to `hour`.
-        """
+    def process(self, known: np.ndarray, learnable: np.ndarray, line: np.ndarray, offset: int) -> np.ndarray:
+        """(L, depth + T, SERIES, 3), valid until the next call. The polls start `offset` s along the profile `line`."""
         polls, lanes = learnable.shape
-        series = np.empty((lanes, 3, self.depth + polls, _SERIES), np.float32)
-        doubted = np.zeros((polls, len(self._bounds) - 1), bool)
-        clock = (float(self._poll), float(offset), self._smoothing)
-        state = (self._past, self._carried, hour)
-        _follow(known, learnable, self._bounds, self._pooled, line, *clock, *state, series, doubted)
-        return series, doubted
+        size = lanes * (self.depth + polls) * SERIES * 3
+        if len(self._buffer) < size:  # fresh memory would cost more than the work itself
+            self._buffer = np.empty(size, np.float32)
+        series = self._buffer[:size].reshape(lanes, -1, SERIES, 3)
+        series[:, : self.depth, :_LAGGED] = self._past
+        clock = np.float32(self._poll), np.float32(offset), np.float32(self._smoothing)
+        stations = np.empty((polls, 4), np.float32)
+        _follow(known, learnable, self._bounds, self._pooled, line, *clock, self._means, self._sums, stations, series)
+        self._past[:] = series[:, polls:, :_LAGGED]
+        return series
+
+    def renew_shares(self) -> None:
+        """Call at the end of each half hour."""
+        own, whole = self._sums[..., _OWN], self._sums[..., _ALL]
+        np.divide(own + _SHARE_PRIOR, whole + _SHARE_PRIOR, out=self._sums[..., _SHARE], where=whole > 1e-3)
+        own *= _SHARE_KEPT
+        whole *= _SHARE_KEPT
+
+    @property
+    def hour(self) -> np.ndarray:
+        """(2, 3, L): the sum and count of learnable readings since the profile last cleared them."""
+        return self._sums[..., _HOUR_SUM:].T
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 def _follow(
     known: np.ndarray,
     learnable: np.ndarray,
@@ -57,75 +74,71 @@ def _follow(
     poll: float,
     offset: float,
     smoothing: float,
-    past: np.ndarray,
-    carried: np.ndarray,
-    hour: np.ndarray,
+    means: np.ndarray,
+    sums: np.ndarray,
+    stations: np.ndarray,
     series: np.ndarray,
-    doubted: np.ndarray,
 ) -> None:
-    depth, polls = past.shape[2], known.shape[1]
-    gain, keep = 1 - np.exp(-poll / smoothing), np.exp(-poll / _SHARE_MEMORY)
+    """All in float32, as it is carried, so that the result does not depend on where a call ends."""
+    polls, zero, one, nan = len(learnable), np.float32(0), np.float32(1), np.float32(np.nan)
+    depth, gain = series.shape[1] - polls, one - np.exp(-poll / smoothing)
     for station in range(len(bounds) - 1):
-        first, stop = bounds[station], bounds[station + 1]
+        first, stop = np.uint64(bounds[station]), np.uint64(bounds[station + 1])
         for f in range(3):
-            for t in range(polls):
-                total = weights = shares = lanes = 0.0
-                empty = False
-                for lane in range(first, stop):
-                    value, share = known[f, t, lane], carried[lane, f, _OWN] / carried[lane, f, _ALL]
-                    if pooled[lane] and (value == value or share == share):
-                        share = share if share == share else 1.0
-                        shares, lanes = shares + share, lanes + 1
-                        weight = known[VOLUME, t, lane] if f == SPEED else 1.0
-                        empty |= weight == 0
-                        if value == value:
-                            weight = weight if weight > 0 else 1.0
-                            total, weights = total + weight * value, weights + weight * share
-                level = total / weights * shares / lanes
-                earlier, age = carried[first, f, _STATION_MEAN], carried[first, f, _STATION_AGE]
-                mean, age = earlier, age if empty else age + poll
-                if level == level:
-                    mean, age = earlier + gain * (level - earlier) if age <= FRESH + poll else level, 0.0
-                carried[first, f, _STATION_MEAN], carried[first, f, _STATION_AGE] = mean, age
-                if not age <= FRESH:
-                    mean = earlier = np.nan
-                for lane in range(first, stop):
-                    value, held, age = known[f, t, lane], carried[lane, f, _MEAN], carried[lane, f, _AGE]
-                    others = level
-                    if f != SPEED or known[VOLUME, t, lane] != 0:
-                        age += poll
-                    if value == value:
-                        if held == held:
-                            held += (gain if age == poll else 1 - np.exp(-age / smoothing)) * (value - held)
-                        else:
-                            held = value
-                        age = 0.0
-                        own, whole = carried[lane, f, _OWN], carried[lane, f, _ALL]
-                        weight = known[VOLUME, t, lane] if f == SPEED and known[VOLUME, t, lane] > 0 else 1.0
-                        rest = weights - weight * (own / whole if own == own else 1.0)
-                        others = (total - weight * value) / rest * shares / lanes if rest > 1e-3 else np.nan
-                        if not learnable[t, lane]:
-                            doubted[t, station] = True
-                        else:
-                            hour[0, f, lane] += value
-                            hour[1, f, lane] += 1
-                            if pooled[lane]:  # the small constants keep a share defined through an empty night
-                                carried[lane, f, _OWN] = (keep * own if own == own else 5.0) + value + 1e-3
-                                carried[lane, f, _ALL] = (keep * whole if own == own else 5.0) + level + 1e-3
-                    carried[lane, f, _MEAN], carried[lane, f, _AGE] = held, age
-                    fresh, row = held if age <= FRESH else np.nan, depth + t
-                    series[lane, f, row, LANE] = value if value == value else fresh
-                    series[lane, f, row, LANE_MEAN] = fresh
-                    series[lane, f, row, STATION] = level if level == level else mean
-                    series[lane, f, row, STATION_MEAN] = mean
-                    series[lane, f, row, SIBLINGS] = others if others == others else earlier
-                    series[lane, f, row, USUAL] = line[0, f, lane] + line[1, f, lane] * (offset + t * poll)
-                    series[lane, f, row, HELD] = held
-                    series[lane, f, row, AGE] = age
+            # Add up the lanes that read, and their usual shares. Speeds are weighted by volume.
+            shares = lanes = np.float32(1e-6)
             for lane in range(first, stop):
-                for row in range(depth):
-                    for kind in range(_LAGGED):
-                        series[lane, f, row, kind] = past[lane, f, row, kind]
-                for row in range(depth):
-                    for kind in range(_LAGGED):
-                        past[lane, f, row, kind] = series[lane, f, polls + row, kind]
+                if sums[lane, f, _SHARE] > 0:
+                    shares, lanes = shares + sums[lane, f, _SHARE], lanes + one
+            scale = shares / lanes
+            mean, age = means[first, f, _STATION_MEAN], means[first, f, _STATION_AGE]
+            for t in range(polls):
+                total = weights = zero
+                step = poll
+                for lane in range(first, stop):
+                    value, volume = known[f, t, lane], known[VOLUME, t, lane] if f == SPEED else one
+                    if pooled[lane]:
+                        step = zero if volume == 0 else step  # the speed of an empty road does not grow stale
+                        weight = (volume if volume > 0 else one) if value == value else zero
+                        total += weight * value if value == value else zero
+                        weights += weight * (sums[lane, f, _SHARE] if sums[lane, f, _SHARE] > 0 else one)
+                stations[t, 0], stations[t, 1] = total, weights
+                age += step
+                stations[t, 2] = mean if age <= FRESH else nan
+                if weights > 0:
+                    level = total / weights * scale
+                    mean, age = mean + gain * (level - mean) if age <= FRESH + poll else level, zero
+                stations[t, 3] = mean if age <= FRESH else nan
+            means[first, f, _STATION_MEAN], means[first, f, _STATION_AGE] = mean, age
+            for lane in range(first, stop):
+                held, age = means[lane, f, _MEAN], means[lane, f, _AGE]
+                own, whole = sums[lane, f, _OWN], sums[lane, f, _ALL]
+                added, count = sums[lane, f, _HOUR_SUM], sums[lane, f, _HOUR_COUNT]
+                share = sums[lane, f, _SHARE] if sums[lane, f, _SHARE] > 0 else one
+                usual, trend, counts = line[0, f, lane], line[1, f, lane], pooled[lane]
+                for t in range(polls):
+                    value, volume = known[f, t, lane], known[VOLUME, t, lane] if f == SPEED else one
+                    total, weights, row = stations[t, 0], stations[t, 1], np.uint64(depth + t)
+                    level = total / weights * scale if weights > 0 else stations[t, 3]
+                    age += zero if volume == 0 else poll
+                    if value == value:
+                        weight = gain if age == poll else one - np.exp(-age / smoothing)
+                        held, age = held + weight * (value - held) if held == held else value, zero
+                        weight = volume if volume > 0 else one
+                        total, weights = total - weight * value, weights - weight * share
+                        if learnable[t, lane]:
+                            added, count = added + value, count + one
+                            if counts:
+                                own, whole = own + value, whole + level
+                    fresh = held if age <= FRESH else nan
+                    series[lane, row, LANE, f] = value if value == value else fresh
+                    series[lane, row, STATION, f] = level
+                    series[lane, row, LANE_MEAN, f] = fresh
+                    series[lane, row, STATION_MEAN, f] = stations[t, 3]
+                    series[lane, row, SIBLINGS, f] = total / weights * scale if weights > 1e-3 else stations[t, 2]
+                    series[lane, row, USUAL, f] = usual + trend * (offset + np.float32(t) * poll)
+                    series[lane, row, HELD, f] = held
+                    series[lane, row, AGE, f] = age
+                means[lane, f, _MEAN], means[lane, f, _AGE] = held, age
+                sums[lane, f, _OWN], sums[lane, f, _ALL] = own, whole
+                sums[lane, f, _HOUR_SUM], sums[lane, f, _HOUR_COUNT] = added, count

@@ -19,7 +19,7 @@ FLORIDA_SMOOTHING = -20 / log(1 - 0.4)  # seconds; gives the report's alpha of 0
 _LANE_SPREAD = np.array([0.3, 0.35, 0.08])  # how far lanes typically lie from their station's mean, as a share of it
 _PER_MILE = np.array([0.12, 0.2, 0.08])  # the same between stations a mile apart
 _DAY_SPREAD = np.array([0.2, 0.45, 0.15])  # and between a day and the usual one
-_DRIFT = np.array([1200.0, 30.0, 30.0])  # veh/h, percent and mph by which traffic may have moved on ...
+_DRIFT = np.array([1500.0, 40.0, 35.0])  # veh/h, percent and mph by which traffic may have moved on ...
 _HELD_SECONDS, _HISTORY_SECONDS = 2 * 3600, 60 * DAY  # ... after this long
 _PERSISTENCE = 900.0  # seconds after which the last reading and the usual one count equally
 
@@ -49,7 +49,7 @@ class Simple:
 
     road: Road
     known: np.ndarray  # (3, T, L)
-    series: np.ndarray  # (L, 3, T, series) from `Recent`
+    series: np.ndarray  # (L, T, SERIES, 3) from `Recent`
     misplaced: np.ndarray  # (T, S)
 
     def fill(self, method: str, gaps: Gaps) -> Fill:
@@ -81,7 +81,7 @@ class Simple:
 
     def _factor(self, gaps: Gaps) -> Fill:
         stations, miles = self._nearest(gaps)
-        usual = self.series[..., USUAL].transpose(1, 2, 0)
+        usual = self.series[:, :, USUAL].T
         # Over the lanes that work now, so that a neighbour's dead lane does not bend the ratio.
         theirs = self._station_means(np.where(np.isnan(self.known), np.nan, usual))[gaps.field, gaps.row, stations]
         scaled = self._means[gaps.field, gaps.row, stations] * usual[gaps] / theirs
@@ -111,7 +111,7 @@ class Simple:
         return Fill.by("history", value, _variance(gaps, value, _DAY_SPREAD[gaps.field]) + unknown)
 
     def _own(self, gaps: Gaps, series: int) -> np.ndarray:
-        return self.series[gaps.lane, gaps.field, gaps.row, series]
+        return self.series[gaps.lane, gaps.row, series, gaps.field]
 
     def _drift(self, gaps: Gaps, seconds: int) -> np.ndarray:
         return self.road.per_poll(_DRIFT)[gaps.field] ** 2 * self._own(gaps, AGE) / seconds

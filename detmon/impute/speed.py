@@ -69,7 +69,7 @@ def _free_speeds(network: Network) -> np.ndarray:
     return np.nan_to_num(network.speed_limit, nan=USUAL_LIMIT)[station] + np.interp(across, (0, 1), _OVER_LIMIT)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 def _estimate(
     good: np.ndarray,
     learnable: np.ndarray,
