@@ -145,9 +145,9 @@ def _check_fit(tried: Sample, label: str, inventory: feeds.Inventory, found: Fin
 def _check_timing(tried: Sample, label: str, config: Config) -> Iterator[str]:
     now, grid = time.time(), tried.census.grid()
     if tried.first < now - LONGEST_GAP:
-        yield f"{label}: a first run leaves out readings over {LONGEST_GAP // DAY} days old; for an archive, use --replay"
+        yield f"{label}: a first run skips readings over {LONGEST_GAP // DAY} days old; for an archive, use --replay"
     if tried.last > now + AHEAD_SECONDS:
-        yield f"{label}: its stamps run up to {iso(tried.last, config.timezone)}, in the future; check timezone"
+        yield f"{label}: stamps run to {iso(tried.last, config.timezone)}, in the future; check timezone"
     age = config.daemon.wait_seconds + max(grid.poll if grid else 0, 60) + config.daemon.cycle_seconds
     if grid and age > config.travel.stale_after(grid.poll):
         yield (

@@ -134,15 +134,15 @@ class FolderSource(Source):
         if piece is None:
             return entry, 0, False
         delivery.batches += piece.batches
-        moment = reached(piece.batches)
+        moment, cost = reached(piece.batches), max(piece.size, LEAST_BYTES) if piece.size else 0
         entry = Entry(entry.stamp, piece.place, entry.reached if moment is None else moment)
         if piece.place.done:
             file.close()
-            return entry, 0, False
+            return entry, cost, False
         self._open[name] = entry, file
         if len(self._open) > _MOST_OPEN:
             self._open.pop(next(iter(self._open)))[1].close()
-        return entry, max(piece.size, LEAST_BYTES), True
+        return entry, cost, True
 
     def _pieces(self, name: str, entry: Entry, parser: Parser, size: int) -> Pieces:
         quiet, settle = self._quiet(name, entry.stamp), self._settings.settle_seconds

@@ -64,7 +64,7 @@ def continues(path: Path, place: Place) -> bool:
 
 
 def pieces(path: Path, place: Place, parser: Parser, size: int, quiet: float, settle: float) -> Pieces:
-    """Stops short of `done` when the rest must wait. `quiet` is how many seconds the file has been unchanged."""
+    """Read on until a piece is `done`, or the rest must wait. `quiet` is the seconds since the file last changed."""
     with _open(path) as stream:
         head = _read(stream, _HEAD)
         if not head.strip(b"\0\t\r\n "):
@@ -110,18 +110,16 @@ class _Lines:
             more = _read(self._stream, size)
             rest += more
             if end := self._last_line_end(rest):
-                yield self._take(header, rest[:end], unended=0)
-                rest = rest[end:]
+                lines, rest = rest[:end], rest[end:]
+                done = len(more) < size and not rest and not _is_packed(self._stream)
+                yield self._take(header, lines, done=done)
             if len(more) < size:
                 break
             if len(rest) > _LONGEST_LINE:
                 raise UnfinishedError(f"a line is over {_LONGEST_LINE >> 20} MB long")
-        packed = _insist_on_whole(self._stream)
-        if rest and not packed and quiet < settle * (1 if self._looks_whole(rest) else _PATIENCE):
-            return
-        if rest:
-            yield self._take(header, rest, unended=len(rest))
-        yield Piece([], replace(self._place, done=True), 0)
+        _insist_on_whole(self._stream)
+        if not rest or _is_packed(self._stream) or quiet >= settle * (1 if self._looks_whole(rest) else _PATIENCE):
+            yield self._take(header, rest, done=True, unended=len(rest))
 
     def _header(self) -> bytes:
         try:
@@ -161,10 +159,11 @@ class _Lines:
         same_cells = line.count(delimiter) >= before.count(delimiter)
         return same_cells and not self._place.grown and (self._place.offset + len(line)) % _WRITE_BUFFER != 0
 
-    def _take(self, header: bytes, text: bytes, unended: int) -> Piece:
+    def _take(self, header: bytes, text: bytes, done: bool, unended: int = 0) -> Piece:
         batches = list(self._parser.read(header + text, self._place.name)) if text.strip(b"\0\r\n") else []
-        self._pass(text, unended)
-        return Piece(batches, self._place, len(text))
+        if text:
+            self._pass(text, unended)
+        return Piece(batches, replace(self._place, done=done), len(text))
 
     def _pass(self, text: bytes, unended: int) -> None:
         offset, self._tail = self._place.offset + len(text), (self._tail + text[-_EDGE:])[-_EDGE:]
@@ -195,12 +194,14 @@ def _read(stream: Any, size: int) -> bytes:
     return b"".join(parts)
 
 
-def _insist_on_whole(stream: Any) -> bool:
-    """At the end of a stream: whether it is a packed one, whose end is then known to be the real one."""
-    if not isinstance(stream, gzip.GzipFile | lzma.LZMAFile | bz2.BZ2File):
-        return False
+def _is_packed(stream: Any) -> bool:
+    return isinstance(stream, gzip.GzipFile | lzma.LZMAFile | bz2.BZ2File)
+
+
+def _insist_on_whole(stream: Any) -> None:
+    """Where reading has stopped, a packed stream says whether that is its real end."""
     try:
-        return not stream.read1(1)
+        stream.read1(1)
     except (EOFError, zlib.error, lzma.LZMAError, OSError):
         raise UnfinishedError("it is cut short; what came before the cut has been read") from None
 
