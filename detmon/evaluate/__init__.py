@@ -1,0 +1,1 @@
+"""Measures imputation methods and travel-time estimators on the user's own data."""

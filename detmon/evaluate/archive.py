@@ -1,0 +1,66 @@
+"""Runs the comparisons over an archive."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pandas as pd
+
+from detmon.batch.archive import Archive
+from detmon.batch.clean import Progress
+from detmon.batch.spool import spool
+from detmon.checks import load_rules
+from detmon.config import Config
+from detmon.engine import Engine
+from detmon.errors import InputError
+from detmon.evaluate.imputation import Trial
+from detmon.evaluate.probes import Comparison, read_probes
+from detmon.feeds import Inventory, Reader
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    hidden_from: int
+    imputation: pd.DataFrame  # `Trial.scores`
+    travel: pd.DataFrame | None  # `Comparison.scores`
+    notes: list[str]
+
+
+def evaluate_archive(
+    files: Sequence[Path], inventory: Inventory, config: Config, probes: Path | None, progress: Progress
+) -> Evaluation:
+    rules = load_rules(config.rules)
+    with TemporaryDirectory(prefix="detmon-evaluate-") as scratch:
+        reading = progress("Reading", sum(file.stat().st_size for file in files))
+        spool(files, Reader(config, inventory), Path(scratch), reading)
+        archive = Archive([Path(scratch)], inventory, config)
+        if archive.losses.files:
+            raise InputError("\n".join(archive.losses.files.values()))
+        network, poll = archive.periods[0].network, archive.grid.poll
+        trips = read_probes(probes, network, config) if probes else None
+        comparison = Comparison(network, poll, config) if probes else None
+        trial, done, saved = Trial(archive.start, archive.end, poll, config), progress("Comparing", archive.rows), None
+        for period in archive.periods:
+            engine = Engine(period.network, poll, config, rules)
+            if saved:
+                engine.restore(saved)
+            trial.use(period.network)
+            for block, _ in archive.blocks(period):
+                results = engine.process(block)
+                trial.add(block, results.checked)
+                if comparison:
+                    comparison.add(results)
+                done(results.checked.status.size)
+            saved = engine.export()
+    scores = trial.scores()
+    if scores.empty:
+        raise InputError("there is no accepted reading to hide in the second half of the data; give a longer span")
+    notes = list(archive.notes)
+    if not network.corridors:
+        notes.append("No station has neighbours. Give --stations with corridors and mileposts to fill between them.")
+    if set_aside := sum(rows.count for rows in archive.losses.rows.values()):
+        notes.append(f"{set_aside:,} rows could not be used; `detmon clean` lists them.")
+    return Evaluation(
+        trial.hide_from, scores, comparison.scores(trips) if comparison and trips is not None else None, notes
+    )
