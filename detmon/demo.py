@@ -1,5 +1,6 @@
 """The daemon on a simulated freeway. Readings arrive in a folder, poll by poll, as an agency's would."""
 
+import os
 import socket
 import time
 from datetime import timedelta
@@ -78,10 +79,14 @@ def run_demo(port: int | None) -> None:
             feeder.join()
 
 
+def inventory(road: Simulation) -> pa.Table:
+    cabinets = [f"cabinet {number // 3 + 1}" for number in range(2 * STATIONS)]
+    named = road.inventory().append_column("name", pa.array([*_EXITS, *reversed(_EXITS)]))
+    return named.append_column("controller", pa.array(cabinets))
+
+
 def _set_up(road: Simulation, folder: Path, port: int) -> Config:
-    cabinets = [f"cabinet {(number + 2) // 3}" for number in range(2 * STATIONS)]
-    inventory = road.inventory().append_column("name", pa.array([*_EXITS, *reversed(_EXITS)]))
-    tables.write_csv(inventory.append_column("controller", pa.array(cabinets)), folder / "stations.csv", road.timezone)
+    tables.write_csv(inventory(road), folder / "stations.csv", road.timezone)
     (folder / "readings").mkdir()
     pyarrow.parquet.write_table(road.readings(), folder / "readings" / "history.parquet")
     return Config.model_validate(
@@ -92,7 +97,7 @@ def _set_up(road: Simulation, folder: Path, port: int) -> Config:
             "sources": [{"type": "folder", "name": "simulated", "path": folder / "readings"}],
             "store": {"directory": folder / "state"},
             "daemon": {"wait_seconds": 5, "cycle_seconds": 1},
-            "server": {"port": port},
+            "server": {"port": port, "token": {"env": "DETMON_TOKEN"} if os.environ.get("DETMON_TOKEN") else None},
         }
     )
 

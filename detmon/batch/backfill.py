@@ -58,8 +58,8 @@ def backfill_archive(
         _clean(client, plan, progress("Cleaning", len(plan.days) * len(splits)))
     archive.notes += notes
     draft = _assemble(plan, progress("Assembling", len(plan.days)))
-    report.write_report(folder.OutputFolder(draft), draft / "report.html", config)
     folder.publish(draft, out)
+    report.write_report(folder.OutputFolder(out), out / "report.html", config)
     shutil.rmtree(out / WORK)
     return archive
 

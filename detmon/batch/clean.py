@@ -47,11 +47,11 @@ def clean_archive(
         work = _process(archive, config, rules, findings, progress("Cleaning", archive.rows))
         _write(work, draft, config, sketch)
         folder.write_findings(draft, findings, archive, config)
-        if with_report:
-            done = progress("Drawing", 1)
-            report.write_report(folder.OutputFolder(draft), draft / "report.html", config, sketch)
-            done(1)
         folder.publish(draft, out)
+    if with_report:
+        done = progress("Drawing", 1)
+        report.write_report(folder.OutputFolder(out), out / "report.html", config, sketch)
+        done(1)
     return archive
 
 

@@ -28,7 +28,7 @@ FILES = (
     *(f"{name}.parquet" for name in (*PARQUET, "unconfigured")),
     *(f"{name}.csv" for name in (*CSV, "failures", "health", "reliability", "problems", "coverage", "set_aside")),
     "report.html",
-    MANIFEST,  # last: a folder that has it is complete
+    MANIFEST,  # last: a folder that has it has all its tables
 )
 
 

@@ -41,12 +41,13 @@ def _failures(records: OutputFolder) -> list[str]:
     failures, end = records.failures(), records.span()[1]
     lasting = [failure for failure in failures if failure.kind == "structural"]
     lasting.sort(key=lambda f: (f.end is not None, (f.start - (f.end or end)) * f.lanes))
-    brief = _count(len(failures) - len(lasting), "incidental one")
+    brief = len(failures) - len(lasting)
+    besides = f" Besides, {_count(brief, 'incidental failure')}." if brief else ""
     if not lasting:
-        return [f"No structural failures, and {brief}." if failures else "No failures."]
+        return [f"No structural failures.{besides}"]
     causes = ", ".join(f"{n:,} {cause}" for cause, n in Counter(f.cause for f in lasting).most_common())
     still_open = sum(failure.end is None for failure in lasting)
-    lines = [f"{_count(len(lasting), 'structural failure')} ({causes}), {still_open:,} still open, and {brief}:"]
+    lines = [f"{_count(len(lasting), 'structural failure')}, {still_open:,} still open: {causes}.{besides}"]
     width = max(len(_place(failure)) for failure in lasting[:SHOWN])
     for failure in lasting[:SHOWN]:
         until = "still open" if failure.end is None else f"to {_clock(failure.end, records.timezone)}"

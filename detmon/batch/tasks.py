@@ -9,6 +9,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, cast
 from uuid import uuid4
 
 import numpy as np
@@ -25,7 +26,7 @@ from detmon.feeds import Inventory, Reader
 from detmon.health.feed import tally
 from detmon.inventory import Network
 from detmon.localtime import DAY
-from detmon.model import Block, StationValues
+from detmon.model import Block
 
 
 @contextmanager
@@ -108,7 +109,7 @@ def run_day(plan: Plan, split: int, day: int, *after: None) -> None:
         with whole_or_not(plan.step_folder(split, day)) as draft:
             _run_day(plan, split, day, draft)
     (plan.grid_folder(day) / f"{split}.polls").unlink(missing_ok=True)
-    for name in ("state.npz", "stations.npz") if day else ():
+    for name in ("engine.npz", "trips.npz") if day else ():
         (plan.step_folder(split, day - 1) / name).unlink(missing_ok=True)
 
 
@@ -118,25 +119,27 @@ def _run_day(plan: Plan, split: int, day: int, draft: Path) -> None:
     engine = Engine(network, plan.poll, plan.config, plan.rules)
     trajectories = travel.Trajectories(network, plan.poll, plan.config)
     if day:
-        with np.load(plan.step_folder(split, day - 1) / "state.npz") as saved:
-            engine.restore(dict(saved))
-        if plan.days[day - 1].columns is period.columns:  # the same inventory, so trips are under way
-            with np.load(plan.step_folder(split, day - 1) / "stations.npz") as saved:
-                trajectories.add(plan.days[day - 1].start, StationValues(**saved))
-    findings, stations = Findings(), []
+        before = plan.step_folder(split, day - 1)
+        engine.restore(_load(before / "engine.npz"))
+        if plan.days[day - 1].columns is period.columns:  # the same inventory, so trips go on
+            trajectories.restore(_load(before / "trips.npz"))
+    findings = Findings()
     with writers.open_files(draft, plan.config.timezone, writers.PARQUET | writers.CSV, {}) as files:
         for block in _blocks(plan.grid_folder(day), split, period, plan.poll, len(network.lanes)):
             results = engine.process(block)
             findings.add(results)
-            stations.append(results.stations)
             for name, table in writers.series(results, trajectories).items():
                 files[name].write(table)
     if day == len(plan.days) - 1:
         findings.close(engine)
     findings.save(draft / "findings")
-    np.savez(draft / "state.npz", allow_pickle=False, **engine.export())
-    values, observed = np.hstack([s.values for s in stations]), np.vstack([s.observed for s in stations])
-    np.savez(draft / "stations.npz", values=values, observed=observed)
+    np.savez(draft / "engine.npz", **cast(dict[str, Any], engine.export()))
+    np.savez(draft / "trips.npz", **cast(dict[str, Any], trajectories.export()))
+
+
+def _load(path: Path) -> dict[str, np.ndarray]:
+    with np.load(path) as saved:
+        return dict(saved)
 
 
 def _poll_type(lanes: int) -> np.dtype:

@@ -62,7 +62,7 @@ def series(results: Results, trajectories: travel.Trajectories) -> dict[str, pa.
         "stations": tables.stations_table(results),
         "expected": tables.expected_table(results),
         "travel_times": results.travel,
-        "trajectory_times": trajectories.add(results.block.start, results.stations),
+        "trajectory_times": trajectories.add(results.block.start, results.stations, results.checked.misplaced),
     }
 
 

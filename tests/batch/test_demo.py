@@ -1,0 +1,49 @@
+import os
+import time
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import httpx
+import pytest
+
+import detmon
+from detmon import demo
+from tests.batch.support import DETMON, running_demo, wait_for
+
+SATURDAY = 1_772_841_600  # 00:00 UTC
+
+
+def test_it_is_the_evening_rush_hour_whenever_the_demo_starts():
+    for now in range(SATURDAY + 1000, SATURDAY + 86400, 3600):
+        road = demo.scene(now)
+        assert road.end == now
+        assert datetime.fromtimestamp(now, ZoneInfo(road.timezone)).hour == 17
+        assert now - road.start > 86400
+
+
+@pytest.mark.parametrize("now", [SATURDAY, SATURDAY + 4 * 86400 + 46_000])
+def test_the_faults_of_the_scene_are_found_and_its_traffic_is_not_blamed(now):
+    road = demo.scene(now)
+    cleaned = detmon.clean(road.readings(), demo.inventory(road), timezone=road.timezone)
+    found = cleaned.failures.query("kind == 'structural'")
+    planted = {(fault.station, fault.cause) for fault in road.faults if fault.lane and fault.at < road.hours}
+    planted.add(("", "no_data"))  # three stations in one cabinet
+    assert set(zip(found.station, found.cause, strict=True)) == planted
+    latest = cleaned.travel_times.groupby("route").last()
+    assert (latest.queue_miles > 0).all()
+
+
+def test_the_demo_serves_its_history_goes_on_live_and_cleans_up(tmp_path):
+    started = time.time()
+    with running_demo(DETMON, env=os.environ | {"TMPDIR": str(tmp_path)}) as url, httpx.Client(base_url=url) as client:
+        client.timeout = 120
+
+        def issued():
+            answer = client.get("/api/v1/routes/Demo Freeway East").json()
+            return answer.get("timestamp") and datetime.fromisoformat(answer["timestamp"]).timestamp()
+
+        wait_for(lambda: (issued() or 0) > started)
+        assert "S03" in client.get("/").text
+        assert 'cause="count_bias"' in client.get("/metrics").text
+        assert client.get("/healthz").status_code == 200
+    assert not list(tmp_path.glob("detmon-*"))
