@@ -120,6 +120,12 @@ def parse_span(start: str | date | None, end: str | date | None, timezone: str) 
     return first, last
 
 
+def check_station(records: Records, station: str) -> None:
+    """A mistyped name must not read as a station with nothing to report. A retired one still has its past."""
+    if station not in records.network.station_index and not records.health(station=station).num_rows:
+        raise InputError(f"there is no station {station!r}")
+
+
 def _step(minutes: int | None, poll: int) -> int:
     if minutes is None:
         return poll
@@ -135,9 +141,7 @@ def _stations(records: Records, selection: Selection) -> list[str] | None:
     if unknown := set(selection.corridors) - {station.corridor for station in network.stations}:
         raise InputError(f"there is no corridor {min(unknown)!r}")
     for station in selection.stations:
-        # One that has left the inventory still has its past.
-        if station not in network.station_index and not records.health(station=station).num_rows:
-            raise InputError(f"there is no station {station!r}")
+        check_station(records, station)
     corridors = set(selection.corridors)
     return sorted({*selection.stations, *(s.id for s in network.stations if s.corridor in corridors)}) or None
 

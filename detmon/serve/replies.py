@@ -6,15 +6,16 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 import pyarrow as pa
-from fastapi import HTTPException, Query, Response
+from fastapi import Depends, HTTPException, Query, Response
 
 from detmon import encode
+from detmon.cleaned import check_station
 from detmon.live import Live, Snapshot
+from detmon.serve.access import Daemon
 
 MOMENT = "ISO 8601, such as 2026-03-02T07:30. Without an offset it is on the agency's clock."
 Start = Annotated[str | None, Query(description=MOMENT)]
 End = Annotated[str | None, Query(description="As `start`. It is not included.")]
-Station = Annotated[str | None, Query(description="Only this station.")]
 Format = Annotated[encode.Format, Query(alias="format")]
 
 TABLE: dict[int | str, dict[str, Any]] = {
@@ -23,6 +24,15 @@ TABLE: dict[int | str, dict[str, Any]] = {
         "content": {media_type: {} for media_type in encode.MEDIA_TYPES.values()},
     }
 }
+
+
+def _known(live: Daemon, station: Annotated[str | None, Query(description="Only this station.")] = None) -> str | None:
+    if station is not None:
+        check_station(live.records, station)
+    return station
+
+
+Station = Annotated[str | None, Depends(_known)]
 
 
 def table_reply(live: Live, table: pa.Table, form: encode.Format, **facts: Any) -> Response:

@@ -17,6 +17,7 @@ from detmon.serve.replies import MOMENT, TABLE, Format, table_reply
 
 router = APIRouter(tags=["travel times"])
 Verdict = Literal["post", "caution", "withhold"]
+_NO_STORE = {"Cache-Control": "no-store"}  # or a proxy could leave "post" standing
 
 
 class Posted(BaseModel):
@@ -58,17 +59,21 @@ def current_estimates(live: Live, route: str | None = None) -> list[dict[str, An
 @router.get("/routes", responses=TABLE)
 def routes(live: Daemon, form: Format = "json") -> Response:
     """Every route's travel time and verdict now."""
-    return table_reply(live, pa.Table.from_pylist(current_estimates(live), travel.SCHEMA), form)
+    reply = table_reply(live, pa.Table.from_pylist(current_estimates(live), travel.SCHEMA), form)
+    reply.headers.update(_NO_STORE)
+    return reply
 
 
 @router.get("/routes/{id:path}", responses={404: {"description": "There is no such route."}})
 def route(
     live: Daemon,
+    reply: Response,
     id: str,
     at: Annotated[str | None, Query(description=f"A past moment. {MOMENT}")] = None,
     posted: Annotated[float | None, Query(gt=0, le=1440, description="The agency's own time, in minutes.")] = None,
 ) -> Estimate:
     """May this route's travel time be posted, and if not, why?"""
+    reply.headers.update(_NO_STORE)
     found = current_estimates(live, id) if at is None else _past_estimates(live, id, at)
     estimate = found[-1] if found else _no_estimate(live, id)
     judged = None

@@ -29,7 +29,7 @@ def test_with_a_read_token_every_path_but_the_probes_needs_it(guarded):
     paths = readable_paths(guarded)
     assert {"/", "/metrics", "/api/v1/lanes", "/api/v1/commands"} < set(paths)
     for path in paths:
-        assert guarded.http.get(path).status_code == 401, path
+        assert guarded.http.get(path, params={"station": "S99"}).status_code == 401, path
         assert guarded.http.get(path, headers=bearer(READER[:-1])).status_code == 401, path
     guarded.daemon.cycle()
     assert {guarded.http.request(how, path).status_code for how in ("GET", "HEAD") for path in OPEN} == {200}

@@ -17,6 +17,11 @@ def test_failures_can_be_asked_for_by_station_and_span(hour):
     assert places(hour.rows("failures", end="2026-03-02T10:10")) == [("S07", 2)]
 
 
+def test_a_mistyped_station_does_not_read_as_all_clear(hour):
+    paths = ("failures", "health", "reliability", "commands")
+    assert {hour.get(path, station="S2").status_code for path in paths} == {422}
+
+
 def test_daily_health_grades_each_lane(hour):
     failed, sound = hour.rows("health", station="S02")
     assert (failed["date"], failed["cause"]) == ("2026-03-02", "no_data")

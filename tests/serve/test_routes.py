@@ -26,6 +26,7 @@ def test_a_route_has_a_time_a_range_and_a_message(posting):
     assert answer["timestamp"] == "2026-03-02T10:03:00-06:00"
     assert 1 < answer["low"] <= answer["minutes"] <= answer["high"] < 2.5  # a mile and a half in free flow
     assert answer["message"] == "UNDER 5 MIN"
+    assert {posting.get(path).headers["cache-control"] for path in ("routes", f"routes/{NORTH}")} == {"no-store"}
 
 
 @pytest.mark.parametrize("name", [NORTH, ODD])
