@@ -31,7 +31,7 @@ ConfigFile = Annotated[
 ]
 
 
-class _ManyStations(TyperCommand):
+class ManyStations(TyperCommand):
     """Lets --stations take several files, as a shell's wildcard gives them."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -49,7 +49,7 @@ class _ManyStations(TyperCommand):
         return super().parse_args(ctx, spread if has_readings else args)
 
 
-@app.command(cls=_ManyStations)
+@app.command(cls=ManyStations)
 def clean(
     readings: Readings,
     out: Out,
@@ -64,7 +64,7 @@ def clean(
     _work_through(clean_archive, readings, out, stations, timezone, rules, config)
 
 
-@app.command(cls=_ManyStations)
+@app.command(cls=ManyStations)
 def backfill(
     readings: Readings,
     out: Out,
@@ -116,7 +116,7 @@ def _work_through(
     files = list_files(readings, but=not_readings)
     inventory = read_inventory(config.inventory, config)
     try:
-        with _progress_bars() as progress:
+        with progress_bars() as progress:
             archive = job(files, inventory, config, out, progress)
     except OSError as error:
         raise InputError(f"cannot write the results in {out}: {error.strerror or error}") from None
@@ -127,7 +127,7 @@ def _work_through(
 
 
 @contextmanager
-def _progress_bars() -> Iterator["Progress"]:
+def progress_bars() -> Iterator["Progress"]:
     """On a terminal only, so that logs stay clean."""
     from rich.console import Console
     from rich.progress import Progress

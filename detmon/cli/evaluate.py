@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
-from detmon.cli.batch import ConfigFile, Readings, Rules, Stations, Timezone, _ManyStations, _progress_bars
+from detmon.cli.batch import ConfigFile, ManyStations, Readings, Rules, Stations, Timezone, progress_bars
 from detmon.errors import InputError
 
 app = typer.Typer()
 
 
-@app.command(cls=_ManyStations)
+@app.command(cls=ManyStations)
 def evaluate(
     readings: Readings,
     stations: Stations = None,
@@ -36,6 +36,6 @@ def evaluate(
         raise InputError(f"{probes}: there is no such file")
     chosen = settings(config, inventory=stations or None, timezone=timezone, rules=rules)
     files = list_files(readings, but=[*chosen.inventory, *filter(None, [config, probes])])
-    with _progress_bars() as progress:
+    with progress_bars() as progress:
         evaluation = evaluate_archive(files, read_inventory(chosen.inventory, chosen), chosen, probes, progress)
     print(describe(evaluation, chosen))
