@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from detmon.checks import RuleSet
 from detmon.config import Config
-from detmon.health import Monitor
+from detmon.health import Monitor, Monitored
 from detmon.impute import Imputer
 from detmon.inventory import Network, Problem
 from detmon.model import Block, Checked, Command, Expected, Failure, Filled, StationValues
@@ -57,12 +57,19 @@ class Engine:
         return None if self._end[0] < 0 else int(self._end[0])
 
     def process(self, block: Block) -> Results:
+        return self.finish(block, self.check(block))
+
+    def check(self, block: Block) -> Monitored:
+        """The first half of `process`. The halves share no state, so one thread may check ahead of another."""
         if block.poll != self.poll or self.end not in (None, block.start):
             raise ValueError(f"a block of {block.poll} s polls at {block.start} does not follow on from {self.end}")
-        checked, failures, days, expected = self.monitor.process(block)
+        self._end[0] = block.end
+        return self.monitor.process(block)
+
+    def finish(self, block: Block, monitored: Monitored) -> Results:
+        checked, failures, days, expected = monitored
         filled = self.imputer.process(block, checked)
         stations, travel = self.travel.process(block, checked, filled)
-        self._end[0] = block.end
         return Results(
             self.network, self.flag_names, block, checked, filled, stations, travel, failures, days, expected
         )

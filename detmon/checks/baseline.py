@@ -12,7 +12,7 @@ import numpy as np
 from detmon.checks.peers import DOWN, LEFT, RIGHT, SELF, UP
 from detmon.checks.windows import WINDOW_SECONDS, Window
 from detmon.localtime import DAY, is_weekend
-from detmon.model import OCCUPANCY, SPEED
+from detmon.model import OCCUPANCY, SPEED, VOLUME
 from detmon.state import State
 
 LIGHT, MEDIUM, HEAVY, UNSETTLED, QUEUED = range(5)
@@ -25,6 +25,7 @@ NOISE_MEMORY = 300
 BUSY = 150  # vehicles per window at which chance no longer dominates a ratio's scatter
 FIRST_NOISE = np.array([0.8, 0.4, 0.03], np.float32)[:, None, None]  # variance x vehicles, until it has been learned
 WEATHER = 0.25  # a slowing of all the stations around, outside a queue, that makes the traffic unfamiliar
+FAMILIAR = 1.0  # weight: two windows of busy traffic, or an hour of light
 UNREST = np.array([1, 1, 1, 5, 3], np.float32)  # by state of traffic, a factor on that
 
 
@@ -42,6 +43,8 @@ class Comparison:
     residual: np.ndarray  # how far the lane is from usual; NaN where nothing can be said
     variance: np.ndarray
     chance: np.ndarray  # (7, L): the part of the variance that the number of vehicles sets
+    stretch: np.ndarray  # (7, L): undoes the shrinking of a residual of count
+    familiar: np.ndarray  # (3, L): this state of traffic has been seen for long enough to judge by
     seen: np.ndarray  # windows behind the overall level
     doubt: np.ndarray  # (3, L): about 1 where the baseline has no experience of such traffic, falling to 0
 
@@ -61,6 +64,7 @@ class Baseline:
         self._current = learned("current", 3, tests, 7)
         self._traffic = state.array(f"baseline.{axis}.traffic", (axis,), np.int8, learned=True)
         self.hourly, self.hourly_weight = learned("hourly", SLOTS, tests, 7), learned("hourly_weight", SLOTS, tests)
+        self._withheld = learned("withheld", 2, SLOTS)  # the count's bias while it was not learned from, and its weight
         self._pending = learned("pending", 2, tests, 7)
 
     def usual(self, slot: int) -> np.ndarray:
@@ -77,8 +81,24 @@ class Baseline:
         chance = np.concatenate([own + 0.5 / np.nan_to_num(counts, nan=BUSY), 2 * own[None]]) + np.float32(1 / BUSY)
         usual = self.usual(slot)
         variance = (self._first_noise * UNREST[self._traffic] + self._current[2]) * chance
-        residual = logs[:, None] - peer_logs - usual
-        return Comparison(self._traffic, usual, residual, variance, chance, self.seen, self._doubt(residual, slot))
+        expected = peer_logs + usual
+        # One is added to both counts, since either may be 0. That shrinks a residual where they are small.
+        vehicles = np.exp(usual[VOLUME])
+        vehicles[:SELF] *= counts - 1
+        expected[VOLUME] = np.log1p(vehicles)
+        residual = logs[:, None] - expected
+        stretch = 1 + 1 / np.fmax(vehicles, np.float32(0.5))
+        return Comparison(
+            self._traffic,
+            usual,
+            residual,
+            variance,
+            chance,
+            stretch,
+            self._current[1, :, SELF] > FAMILIAR,
+            self.seen,
+            self._doubt(residual, slot),
+        )
 
     def learn(self, compared: Comparison, sound: np.ndarray) -> None:
         """`sound` is (3, L): the tests and lanes to learn from."""
@@ -90,6 +110,7 @@ class Baseline:
         offset, here, noise = self._current
         gain = use / np.minimum(here * 2 + 4, NOISE_MEMORY) * (self.seen >= 3)
         noise += gain * (error * error / compared.chance - self._first_noise * UNREST[self._traffic] - noise)
+        error[VOLUME] *= compared.stretch
         self.seen += use
         np.minimum(self.weight + weight, MEMORY, out=self.weight)
         step = error * weight / np.maximum(self.weight, np.float32(1e-6))
@@ -103,9 +124,24 @@ class Baseline:
         """An hour is learned once it is over, so that a fault cannot hide in the hour in which it starts."""
         errors, weights = self._pending * sound[:, None]
         total = self.hourly_weight[slot]
-        self.hourly[slot] += errors / (total[:, None] + weights + 2)
+        self.hourly[slot] += errors / (total[:, None] + weights + 1)
         np.minimum(total + weights[:, SELF], SLOT_MEMORY, out=total)
         self._pending[:] = 0
+
+    def withhold(self, compared: Comparison, bias: np.ndarray, suspect: np.ndarray, slot: int) -> None:
+        """Notes a count bias that is suspected at an hour which has hardly been seen without it."""
+        weight = (suspect & ~np.isnan(bias) & (self.hourly_weight[slot, VOLUME] < 3)) / (BUSY * compared.chance[SELF])
+        self._withheld[0, slot] += np.nan_to_num(bias * compared.stretch[SELF]) * weight
+        self._withheld[1, slot] += weight
+
+    def accept(self, lane: int) -> None:
+        """A bias that went away by itself was probably the way of those hours, and would return with them."""
+        bias, weight = self._withheld[:, :, lane]
+        self.hourly[:, VOLUME, :, lane] += (bias / (self.hourly_weight[:, VOLUME, lane] + weight + 0.1))[:, None]
+        self.discard(lane)
+
+    def discard(self, lanes: int | slice | np.ndarray) -> None:
+        self._withheld[:, :, lanes] = 0
 
     def _doubt(self, residual: np.ndarray, slot: int) -> np.ndarray:
         unseen = np.maximum(3 / (3 + self._current[1, :, SELF]), 1.5 / (3 + self.hourly_weight[slot]))

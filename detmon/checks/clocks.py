@@ -15,6 +15,7 @@ LEAST_SECONDS, MOST_SECONDS = 150, 62 * 60  # the offsets looked for; an hour is
 IN_STEP_SECONDS = 20 * 60
 SEARCH_SECONDS = (25 * 60, 80 * 60)  # a short look for a plain match, and a long one for a faint one
 IN_STEP, BACK_IN_STEP, EACH_SIDE, FOUND = 2.5, 3.5, 2.8, 4.3  # standard deviations
+SCATTER = 1.0  # of the scores over all lags, where only chance is at work
 
 
 class ClockTest:
@@ -74,6 +75,8 @@ class ClockTest:
         most = MOST_SECONDS // self.poll
         reach = most + self.platoons.reach + 1
         looks = np.stack([self._scores(stations, others, lags, span, reach, most) for span in SEARCH_SECONDS])
+        # After a sudden change of flow the ripples run together, and match by chance at many lags.
+        looks /= np.maximum(looks.std(axis=-1, keepdims=True) / SCATTER, 1)
         both = np.where(looks.min(axis=1) >= EACH_SIDE, looks.mean(axis=1), 0).max(axis=0)
         both[:, np.abs(np.arange(-most, most + 1)) * self.poll < LEAST_SECONDS] = 0
         offsets = np.where(both.max(axis=1) >= FOUND, both.argmax(axis=1) - most, 0)

@@ -70,7 +70,7 @@ class Learned:
     def process(self, block: Block, found: Findings, first_flag: int, excused: np.ndarray) -> Outcome:
         """Marks the findings. Nothing is learned from, or held against, the `excused` lanes."""
         values = np.where(found.rejected | excused, np.float32(np.nan), block.values)
-        raw_volume = np.where(found.symptom == CODE["stuck_on"], np.float32(np.nan), block.values[VOLUME])
+        raw_volume = np.where(block.values[OCCUPANCY] >= 95, np.float32(np.nan), block.values[VOLUME])
         dead_age, faulty = np.zeros(found.age.shape, np.int32), found.symptom > 0
         faulty &= found.symptom != CODE["speed_locked"]
         outcome = Outcome(len(block), self.network)
@@ -107,6 +107,7 @@ class Learned:
     def reset(self, station: int, lanes: slice) -> None:
         """Drops the evidence against lanes that were repaired, and keeps what is usual for them."""
         self.bias.reset(lanes)
+        self.baseline.discard(lanes)
         self.zeros.reset(lanes)
         self.copies.reset(lanes)
         if lanes == self.network.columns(station):
@@ -148,6 +149,7 @@ class Learned:
             baseline.learn(comparison, lanes)
             if next_slot != slot:
                 baseline.end_slot(slot, lanes)
+        self.baseline.withhold(compared, views.implied[VOLUME], self.bias.suspect[VOLUME], slot)
         self.zeros.learn(window, sound, slot)
         counts = self.baseline.of_peers(np.where(trusted & cleared, window.count, np.float32(np.nan)))
         counts[:, self.placement.misplaced[self.network.station_of]] = np.nan
@@ -198,6 +200,8 @@ class Learned:
         for test, lane in np.argwhere(recovered).tolist():
             yield Verdict(BIASES[test], lane, end, int(self.bias.recovered[test, lane]))
             self.bias.reset(lane, test)
+            if test == VOLUME:
+                self.baseline.accept(lane)
         explained = self.copies.twinned | self.clocks.open[self.network.station_of]
         for test, lane in np.argwhere(found * ~explained).tolist():
             if not self.bias.open[VOLUME, lane]:

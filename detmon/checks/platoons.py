@@ -103,7 +103,7 @@ def _ripples(
                 change = volume * count[s] / lanes - usual[0, s]
                 usual[0, s] += change * poll / 150
                 usual[1, s] += (change * change + 0.01 - usual[1, s]) * poll / 400
-                if usual[0, s] > 0.5 and occupancy < 20 * lanes:  # in a queue, waves run backwards instead
+                if usual[0, s] > 0.8 and occupancy < 20 * lanes:  # in a queue, waves run backwards instead
                     ripple = max(-2.5, min(change / usual[1, s] ** 0.5, 2.5))
             out[s, column + t - first_row] = ripple
 

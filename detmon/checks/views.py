@@ -60,7 +60,7 @@ def take_views(compared: Comparison) -> Views:
     fit[SPEED] &= compared.traffic < UNSETTLED
     fit[OCCUPANCY] &= (compared.traffic < UNSETTLED) | in_queue
     bias[OCCUPANCY] = np.where(in_queue, np.minimum(bias[OCCUPANCY], 0), bias[OCCUPANCY])
-    fit[VOLUME] &= ~_falls_into_line(compared, residual)
+    fit[VOLUME] &= compared.familiar[VOLUME] & ~_falls_into_line(compared, residual)
     # The views share the lane's own scatter, so three of them are worth fewer than three.
     variance = np.sqrt((weights > 0).sum(axis=1, dtype=np.float32)) / weights.sum(axis=1)
     # With few vehicles a lane's share swings with the ramps and with who is on the road.

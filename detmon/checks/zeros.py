@@ -11,7 +11,7 @@ from detmon.model import VOLUME
 from detmon.state import State
 
 UNLEARNED_RATIO = 0.1  # a lane that has never counted is assumed to carry at least this share of a peer's traffic
-LEAST_RATIO = 0.02
+RATIOS = (0.02, 3)  # beyond these, one of the two lanes says little about the other
 BUSY = 60  # vehicles in a window
 CAUTION = 0.25  # the share of expected traffic that is believed where no other station can confirm it
 MIN_WINDOWS = 6
@@ -50,7 +50,7 @@ class ZeroTest:
         """Chooses the peers for the next window from their `counts` in the last, (6, L), NaN where of no use."""
         usable = counts >= 0
         learned = self.baseline.seen[VOLUME, : RIGHT + 1] >= MIN_WINDOWS
-        usual = np.maximum(np.exp(self.baseline.usual(slot)[VOLUME, : RIGHT + 1]), LEAST_RATIO)
+        usual = np.clip(np.exp(self.baseline.usual(slot)[VOLUME, : RIGHT + 1]), *RATIOS)
         # A mainline lane that has always been all but empty beside a busy one was already dead when it was learned.
         floor = np.float32(UNLEARNED_RATIO) * self._mainline
         ratio = np.where(learned, np.maximum(usual, floor * (counts > BUSY)), floor)
