@@ -256,11 +256,17 @@ const CHARTS = {
     };
   },
 
-  verdicts(plot, chart) {
-    plot.frame(20, [0, 0, 0, 0]);
-    plot.across(chart.start, chart.start + bytes(chart.verdicts.none).length * chart.step);
-    const words = plot.verdicts(chart, 1, 16);
-    return (x) => [moment(plot.valueAt(x)), ...words(plot.bin(chart, x))];
+  sparkline(plot, chart) {
+    const minutes = unpack(chart.minutes);
+    plot.frame(42, [2, 0, 13, 0]);
+    plot.across(chart.start, chart.start + minutes.length * chart.step);
+    plot.ceiling = chart.minutes.top;
+    const words = plot.verdicts(chart, plot.bottom, 11);
+    plot.line(chart, minutes, { ...LINES.cleaned, width: 1.4 });
+    return (x) => {
+      const i = plot.bin(chart, x);
+      return i in minutes ? [moment(plot.valueAt(x)), Number.isNaN(minutes[i]) ? "no time" : `${figure(minutes[i])} min`, ...words(i)] : null;
+    };
   },
 
   travel(plot, chart) {

@@ -2,6 +2,7 @@
 
 from base64 import b64encode
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -79,10 +80,10 @@ def heat_maps(sketch: Sketch, stations: Sequence[int], words: Words) -> dict[str
     return {"fields": fields, "status": shared | {"bytes": _status(sketch.station_status(stations))}}
 
 
-def verdict_strip(trust: Trust, route: int, bins: int = 160) -> Chart:
-    """For each stretch of time, the share of minutes with each verdict or a worse one."""
+def travel_chart(trust: Trust, route: int, small: bool) -> Chart:
+    """For each stretch of time, the longest travel time, and the share of minutes with each verdict or a worse one."""
     verdicts = trust.verdicts[route]
-    minutes = -(-len(verdicts) // bins)
+    minutes = -(-len(verdicts) // (160 if small else 720))
     starts = np.arange(0, len(verdicts), minutes)
     lengths = np.diff(starts, append=len(verdicts))
     shares = {
@@ -90,24 +91,20 @@ def verdict_strip(trust: Trust, route: int, bins: int = 160) -> Chart:
         for code, name in enumerate((*VERDICTS, "none"))
         if code
     }
-    return {"kind": "verdicts", "start": trust.start, "step": 60 * minutes, "verdicts": shares}
-
-
-def travel_chart(trust: Trust, route: int) -> Chart:
-    chart = verdict_strip(trust, route, bins=720) | {"kind": "travel"}
-    starts = np.arange(0, trust.verdicts.shape[1], chart["step"] // 60)
-    for column, extreme in (("minutes", np.fmax), ("low", np.fmin), ("high", np.fmax)):
-        chart[column] = _packed(extreme.reduceat(trust.values(column, route), starts))
-    return chart
+    chart = {"kind": "sparkline" if small else "travel", "start": trust.start, "step": 60 * minutes, "verdicts": shares}
+    extremes = {"minutes": np.fmax} if small else {"minutes": np.fmax, "low": np.fmin, "high": np.fmax}
+    return chart | {name: _packed(pick.reduceat(trust.values(name, route), starts)) for name, pick in extremes.items()}
 
 
 def week_chart(grades: Grades) -> Chart:
-    days = range(max(len(grades.days) - 8, 0), len(grades.days))
-    counts = grades.counts()[:, days]
+    """The last day and the seven before it, whether or not they are all on record."""
+    ago = range(8, 0, -1)
+    days = [grades.days[-1] - timedelta(n - 1) for n in ago]
+    counts = np.pad(grades.counts(), ((0, 0), (8, 0)))[:, -8:]
     return {
         "kind": "bars",
-        "labels": [f"{grades.days[i]:%a}\n{grades.days[i].day}" for i in days],
-        "captions": [percent(grades.healthy(slice(i, i + 1)), 0) for i in days],
+        "labels": [f"{day:%a}\n{day.day}" for day in days],
+        "captions": [percent(grades.healthy(slice(-n, 1 - n or None)), 0) for n in ago],
         "stacks": list(zip(GRADES, counts.tolist(), strict=True))[::-1],
     }
 

@@ -16,7 +16,7 @@ from detmon.report.figures import Distrust, Grades, Trust, place_of, repair_orde
 from detmon.travel import list_routes
 
 RECURRENCE = 7 * DAY  # a place that fails again within this long is recurring
-NEEDING_REPAIR = ("overnight", "new", "recurring", "ongoing")
+NEEDING_REPAIR = ("since midnight", "new", "recurring", "ongoing")
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,18 +29,17 @@ class Item:
 
 
 class Daily:
-    """On the day itself failures are new, recurring, ongoing or recovered. Those found since are `overnight`."""
+    """On the day itself failures are new, recurring, ongoing or recovered. Later ones are `since midnight`."""
 
     def __init__(self, records: Records, config: Config, day: date, corridors: Sequence[str] = ()) -> None:
         self.day, self.corridors = day, tuple(corridors)
-        self.words = words.Words(records.timezone, config.display_units == "metric")
         self.network = records.network.only(corridors) if corridors else records.network
+        self.words = words.Words(records.timezone, config.display_units == "metric", self.network)
         self.start, self.end, latest = _watched(records, day)
         self.whole = (self.start, self.end) == day_span(day, records.timezone)
         # A report made a day or more late keeps to its own day.
         self.as_of = latest if latest < day_span(day + timedelta(days=1), records.timezone)[1] else self.end
         self._feeds = set(self.network.feeds)
-        self._controllers = {station.controller for station in self.network.stations}
         first = max(day - timedelta(days=7), local_date((records.span() or (0,))[0], records.timezone))
         self.grades = Grades(records.health(first, day), self.network, first, day)
         self.items = self._items(records)
@@ -58,7 +57,7 @@ class Daily:
 
     @property
     def fresh(self) -> list[Item]:
-        return self.having("overnight", "new", "recurring")
+        return self.having("since midnight", "new", "recurring")
 
     @property
     def news_is_buried(self) -> bool:
@@ -119,11 +118,11 @@ class Daily:
 
     @property
     def small_print(self) -> str:
-        overnight = f", and failures found since, up to {self.words.moment(self.as_of)}" * (self.as_of > self.end)
+        later = f", and failures found since, up to {self.words.moment(self.as_of)}" * (self.as_of > self.end)
         covered = words.day(self.day) if self.whole else self.words.span(self.start, self.end)
         return (
-            f"Covers {covered} ({self.words.timezone}){overnight}. Healthy means graded good or fair. "
-            f"Not listed: {words.count(self.counts['incidental'], 'incidental failure')} of under 15 minutes."
+            f"Covers {covered} ({self.words.timezone}){later}. Healthy means graded good or fair. "
+            f"Incidental failures, of under 15 minutes, are not listed; there were {self.counts['incidental']:,}."
         )
 
     def timing(self, item: Item) -> str:
@@ -138,7 +137,7 @@ class Daily:
             when,
             f"{failure.spells} spells" if failure.spells > 1 else "",
             working,
-            f"adds {words.percent(item.error / 100)} travel-time error" if item.error else "",
+            words.harm(item.error),
             "acknowledged" if failure.acknowledged else "",
         )
 
@@ -147,9 +146,7 @@ class Daily:
             return True
         if failure.level == "feed":
             return not failure.name or failure.name in self._feeds
-        if failure.level == "controller":
-            return failure.name in self._controllers
-        return failure.station in self.network.station_index or failure.corridor in self.corridors
+        return bool(self.words.stations_of(failure)) or failure.corridor in self.corridors
 
     def _items(self, records: Records) -> list[Item]:
         """In repair order, with what works again after what does not."""
@@ -162,14 +159,14 @@ class Daily:
         priorities, items = records.priorities(), []
         for f in repair_order((f for f in known if f.end is None or f.end > self.start), priorities):
             if state := self._state(f, by_place[place_of(f)]):
-                until = self.as_of if state == "overnight" else min(f.end or self.end, self.end)
+                until = self.as_of if state == "since midnight" else min(f.end or self.end, self.end)
                 ended = f.end if f.end is not None and f.end <= self.as_of else None
                 items.append(Item(f, state, until - f.start, priorities.get(f.id), ended))
         return sorted(items, key=lambda item: item.working_since is not None)
 
     def _state(self, failure: Failure, same_place: list[Failure]) -> str | None:
         if failure.detected_at > self.end:
-            return "overnight" if failure.end is None and not failure.muted else None
+            return "since midnight" if failure.end is None and not failure.muted else None
         if failure.kind != "structural" and failure.end is not None:
             return "incidental"
         is_open = failure.end is None or failure.end > self.end

@@ -69,7 +69,8 @@ class Grades:
 
     def against_the_past(self) -> tuple[float, float, float]:
         """The healthy share of the last day, the day before, and the seven before."""
-        return self.healthy(slice(-1, None)), self.healthy(slice(-2, -1)), self.healthy(slice(-8, -1))
+        week = self.healthy(slice(-8, -1)) if len(self.days) > 2 else np.nan
+        return self.healthy(slice(-1, None)), self.healthy(slice(-2, -1)), week
 
     def latest(self, lane: int) -> str:
         return (*GRADES, UNGRADED)[self.codes[-1, lane]]
@@ -102,7 +103,7 @@ class Trust:
 
     def __init__(self, records: Records, routes: Sequence[str], start: int, end: int) -> None:
         """Each estimate stands for the minute that it closes."""
-        self.routes, self.start = list(routes), -(-start // 60) * 60
+        self.routes, self.start = list(routes), start // 60 * 60
         only = routes[0] if len(routes) == 1 else None
         self.table = records.travel_times(self.start + 1, end + 1, only)
         route, minute = positions(self.table["route"], routes), (seconds(self.table) - self.start) // 60 - 1

@@ -20,7 +20,7 @@ from detmon.report.sketch import MOST_BINS, STEPS, Sketch
 _ESTIMATES = 300_000  # route-minutes read
 _READINGS = 3_000_000  # read back when no sketch was kept
 _LANE_DAYS = 40_000  # of grades, though never less than 8 days or more than 13 weeks
-_CORRIDOR_LANES, _CORRIDOR_CELLS = 1000, 100_000  # cells are stations x bins
+_CORRIDOR_LANES, _CORRIDOR_CELLS = 500, 100_000  # cells are stations x bins
 _DETECTORS, _DETECTOR_CELLS = 150, 120_000  # cells are lanes x bins
 
 Query = Mapping[str, str]
@@ -142,7 +142,8 @@ def _all_pages(scene: Scene, sketch: Sketch | None) -> dict[str, str]:
 
 def _worst_parts(scene: Scene, bins: int) -> dict[str, Part]:
     """By address, as many corridors as fit."""
-    chosen, lanes, cells = {}, 0, 0
+    chosen: dict[str, Part] = {}
+    lanes = cells = 0
     for part in sorted(scene.parts, key=lambda part: -scene.trouble[part.lanes].sum()):
         lanes, cells = lanes + part.lanes.stop - part.lanes.start, cells + len(part.stations) * bins
         if chosen and (lanes > _CORRIDOR_LANES or cells > _CORRIDOR_CELLS):
@@ -167,7 +168,7 @@ def _page(name: str, scene: Scene, view: views.View, **more: object) -> str:
 
 
 def _notice(live: Live, title: str, text: str) -> str:
-    return _document(live.config, render("notice.html", title=title, text=text), live=live, overview=True)
+    return _document(live.config, render("notice.html", title=title, text=text), live=live)
 
 
 def _document(
@@ -178,13 +179,14 @@ def _document(
     overview: bool = False,
     others: Mapping[str, str] | None = None,
 ) -> str:
+    troubles = live.vitals().troubles if live else {}
     return render(
         "document.html",
         main=Markup(main),
         others={address: Markup(page) for address, page in (others or {}).items()},
         scene=scene,
         timezone=scene.records.timezone if scene else config.timezone,
-        refresh=live and (20 if overview else 60),
-        troubles=live.vitals().troubles if live else {},
+        refresh=live and (3 if scene is None or "backlog" in troubles else 20 if overview else 60),
+        troubles=troubles,
         **assets(),
     )

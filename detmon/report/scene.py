@@ -38,7 +38,7 @@ class Part:
 class Scene:
     def __init__(self, records: Records, config: Config, span: tuple[int, int], days: int, live: Live | None) -> None:
         self.records, self.config, self.live, self.network = records, config, live, records.network
-        self.words = Words(records.timezone, config.display_units == "metric")
+        self.words = Words(records.timezone, config.display_units == "metric", self.network)
         self.end = span[1]
         self.last_day = local_date(self.end - 1, records.timezone)
         self.first_day = max(local_date(span[0], records.timezone), self.last_day - timedelta(days=days - 1))
@@ -155,7 +155,8 @@ class Scene:
     def failure_link(self, failure: Failure) -> str:
         if (failure.station, failure.lane) in self.network.lane_index:
             return self.link("detector", station=failure.station, lane=failure.lane)
-        return self.part_link(self.part_with(failure.station))
+        stations = self.words.stations_of(failure)
+        return self.part_link(self.part_with(stations[0].id)) if stations else ""
 
 
 def part_query(part: Part) -> dict[str, object]:

@@ -19,7 +19,7 @@ View = dict[str, Any]
 
 
 def overview(scene: Scene, trust: Trust) -> View:
-    routes = _routes(scene, trust, scene.routes)
+    routes = _routes(scene, trust, scene.routes, small=True)
     routes.sort(key=lambda row: ("withhold", "caution", "post").index(row["estimate"]["verdict"]))
     ended = [f for f in scene.failures if f.end is not None and f.kind == "structural"]
     postable = [row for row in routes if row["estimate"]["verdict"] == "post"]
@@ -69,7 +69,7 @@ def corridor(scene: Scene, part: Part, sketch: Sketch, trust: Trust) -> View:
         "lane_numbers": sorted({row["lane"].lane for row in lanes}),
         "failing": sum(i in scene.failing for i in columns),
         "open": [f for f in scene.open if f.id in affecting],
-        "routes": _routes(scene, trust, routes_through(scene, part), chart=True),
+        "routes": _routes(scene, trust, routes_through(scene, part), small=False),
         "trust": trust,
         "maps": sketch.used
         and charts.heat_maps(sketch, [sketch.network.station_index[s.id] for s in chain], scene.words),
@@ -106,7 +106,7 @@ def routes_through(scene: Scene, part: Part) -> list[Route]:
     return [route for route in scene.routes if part.corridor in route.corridors]
 
 
-def _routes(scene: Scene, trust: Trust, routes: Sequence[Route], chart: bool = False) -> list[View]:
+def _routes(scene: Scene, trust: Trust, routes: Sequence[Route], small: bool) -> list[View]:
     snapshot = scene.live and scene.live.snapshot()
     latest = {row["route"]: row for row in snapshot.travel.to_pylist()} if snapshot else {}
     now, settings = scene.live.now() if scene.live else scene.end, scene.config.travel
@@ -121,8 +121,7 @@ def _routes(scene: Scene, trust: Trust, routes: Sequence[Route], chart: bool = F
             holds = int(found["timestamp"].timestamp()) + settings.stale_after(scene.records.poll) - now
         if scene.live and not scene.live.alive():  # in a replay the clock stops with the cycle, so nothing ages
             estimate |= {"message": "", "verdict": "withhold", "reason": "detmon's cycle has stalled"}
-        draw = charts.travel_chart if chart else charts.verdict_strip
-        history = draw(trust, i) if trust.verdicts.size else None
+        history = charts.travel_chart(trust, i, small) if trust.verdicts.size else None
         rows.append({"route": route, "estimate": estimate, "holds": holds, "past": trust.distrust(i), "chart": history})
     return rows
 

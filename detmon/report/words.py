@@ -2,11 +2,13 @@
 
 import math
 import re
+from collections import defaultdict
 from dataclasses import dataclass
 from datetime import date, datetime
+from functools import cached_property
 from zoneinfo import ZoneInfo
 
-from detmon.inventory import Network, Problem
+from detmon.inventory import Network, Problem, Station
 from detmon.model import Failure
 
 KM_PER_MILE = 1.609344
@@ -21,12 +23,13 @@ _AMOUNT = re.compile(rf"(?<![\w.])(\d[\d,]*(?:\.\d+)?) ({'|'.join(_METRIC)})\b")
 NOTHING = "\N{EN DASH}"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Words:
-    """What depends on the reader's time zone and units."""
+    """What depends on the reader's time zone and units, and on the inventory."""
 
     timezone: str
     metric: bool
+    network: Network
 
     @property
     def per_mile(self) -> float:
@@ -66,21 +69,30 @@ class Words:
         """With a capital, unless it starts with what may be a name."""
         return re.sub(r"^[a-z](?=[a-z]*[ ,:])", lambda first: first[0].upper(), self.prose(text))
 
-    def whereabouts(self, failure: Failure, network: Network) -> str:
+    def whereabouts(self, failure: Failure) -> str:
         """Where to send the truck."""
-        if failure.level == "feed":
-            return count(failure.lanes, "lane")
-        if failure.station not in network.station_index:
+        if not (stations := self.stations_of(failure)):
             return listed(failure.corridor, count(failure.lanes, "lane"))
-        station = network.stations[network.station_index[failure.station]]
-        detector = failure.name if failure.level == "lane" else ""
-        return listed(
-            station.corridor,
-            self.post(station.milepost),
-            station.name,
-            detector and f"detector {detector}",
-            station.controller and f"controller {station.controller}",
-        )
+        first, detector = stations[0], failure.name if failure.level == "lane" else ""
+        if failure.level == "controller":
+            own = ", ".join(station.id for station in stations[:4]) + ", …" * (len(stations) > 4)
+        else:
+            own = listed(detector and f"detector {detector}", first.controller and f"controller {first.controller}")
+        return listed(first.corridor, self.post(first.milepost), first.name, own)
+
+    def stations_of(self, failure: Failure) -> list[Station]:
+        """Its station, or its controller's; none for a feed."""
+        if failure.level == "controller":
+            return self._by_controller.get(failure.name, [])
+        index = self.network.station_index.get(failure.station)
+        return [] if index is None else [self.network.stations[index]]
+
+    @cached_property
+    def _by_controller(self) -> dict[str, list[Station]]:
+        found = defaultdict(list)
+        for station in self.network.stations:
+            found[station.controller].append(station)
+        return found
 
 
 def _to_metric(amount: re.Match[str]) -> str:
@@ -116,6 +128,13 @@ def change(share: float, before: float, than: str) -> str:
         return ""
     points = round(100 * (share - before), 1)
     return f"{'▲ up' if points > 0 else '▼ down'} {abs(points):g} points on {than}" if points else f"same as {than}"
+
+
+def harm(error: float | None) -> str:
+    """What a failure does to its corridor's travel time, from the error that it adds in percent."""
+    if not error or error < 0.05:
+        return ""
+    return "leaves no travel time" if error >= 100 else f"adds {error:.1f}% travel-time error"
 
 
 def duration(seconds: float) -> str:

@@ -86,7 +86,7 @@ def test_a_new_failure_is_not_lost_beneath_many_old_ones(week, healthy, tmp_path
 def test_the_morning_mail_tells_what_broke_and_what_cleared_since_midnight(week, healthy, tmp_path):
     failures = [failure("S01", 1, week.at(200), week.at(217)), failure("S02", 1, week.at(218))]
     daily = Daily(with_failures(healthy, tmp_path / "f", failures), Config(), LAST_WHOLE_DAY)
-    assert states(daily) == [("S02", "overnight"), ("S01", "new")]
+    assert states(daily) == [("S02", "since midnight"), ("S01", "new")]
     assert "working again from 02:00" in daily.timing(daily.items[1])
 
 
