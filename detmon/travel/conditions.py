@@ -66,26 +66,21 @@ class Observer:
         silence = self._silence.process(block, sums[Sum.SIGHTED] > 0, ended)
         (count,) = self._minute.process(sums[Sum.COUNT :], ended)
         volume, occupancy, timed, speeds, paces, error, sighted = self._smoother.process(sums[: Sum.COUNT], ended)
+        error = np.fmax(error, 0)
         flow, speed, pace = volume * (60 / self._poll), speeds / timed, paces / timed
 
-        free_pace, length = np.empty((2, *flow.shape))
+        free_pace, length = np.empty((2, *flow.shape), np.float32)
         feet = FEET_PER_MILE_PERCENT * occupancy * layout.lanes / (flow * pace)
         _learn_free_flow(pace, feet, occupancy, sighted, self._usual_pace, self._learned, free_pace, length)
         density = FEET_PER_MILE_PERCENT * occupancy * layout.lanes / length
 
-        # With no vehicle to time, the road is either empty or at a standstill.
         idle = np.isnan(pace) & (silence <= BLIND_AFTER)
-        pace = np.where(idle, free_pace, pace)
-        # On a nearly empty road one slow truck is not the traffic, least of all when its speed is an estimate.
-        doubt = np.where(occupancy < _LIGHT / 2, 0.2 + _DOUBT * np.fmax(error, 0), 0)
-        pace = np.where(doubt * flow > 0, (flow * pace + doubt * free_pace) / (flow + doubt), pace)
-        implied = np.minimum(density / flow, 60 / SLOWEST)
-        dense = (occupancy > _DENSE) & (implied > pace)
-        contradicted = dense & ~idle & (implied > _CONTRADICTION * pace) & (pace < 1.25 * free_pace)
-        pace = np.where(dense, implied, pace)
+        pace, contradicted = _weigh_occupancy(pace, idle, free_pace, flow, occupancy, density, error)
         speed = np.where(idle, 60 / pace, np.maximum(speed, SLOWEST))
         if self._capped:
-            speed, pace, free_pace = np.fmin(speed, layout.limit), *np.fmax([pace, free_pace], 60 / layout.limit)
+            fastest = np.nan_to_num(layout.limit, nan=np.inf)
+            speed = np.minimum(speed, fastest)
+            pace, free_pace = np.maximum(pace, 60 / fastest), np.maximum(free_pace, 60 / fastest)
 
         flow, density = (layout.interpolate(x / layout.lanes) * layout.lanes for x in (flow, density))
         speed, pace = layout.interpolate(speed), layout.interpolate(pace)
@@ -97,11 +92,33 @@ class Observer:
             density=np.where(np.isnan(density), flow * pace, density),
             free_pace=free_pace,
             count=count * (60 / self._poll),
-            error=np.fmax(error, 0),
+            error=error,
             sighted=np.fmax(sighted, 0),
             silence=silence,
             contradicted=contradicted,
         )
+
+
+def _weigh_occupancy(
+    timed: np.ndarray,
+    idle: np.ndarray,
+    free_pace: np.ndarray,
+    flow: np.ndarray,
+    occupancy: np.ndarray,
+    density: np.ndarray,
+    error: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pace of the traffic, given that of the vehicles timed, and where occupancy contradicts theirs."""
+    # With no vehicle to time, the road is either empty or at a standstill.
+    pace = np.where(idle, free_pace, timed)
+    # On a nearly empty road one slow truck is not the traffic, least of all when its speed is an estimate.
+    doubt = (occupancy < _LIGHT / 2) * (0.2 + _DOUBT * error)
+    pace = np.where(doubt * flow > 0, (flow * pace + doubt * free_pace) / (flow + doubt), pace)
+    # In a queue, occupancy counts the time that vehicles stand, which their speeds in passing leave out.
+    implied = np.minimum(density / flow, 60 / SLOWEST)
+    dense = (occupancy > _DENSE) & (implied > pace)
+    contradicted = dense & (implied > _CONTRADICTION * timed) & (timed < 1.25 * free_pace)
+    return np.where(dense, implied, pace), contradicted
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -55,7 +55,7 @@ class Counter:
         lag = layout.along(now.free_pace)
         shown = layout.along(np.fmax(now.flow * (now.pace - now.free_pace), 0))
         inputs = (np.where(first == layout.index, last, -1), lag, shown, now.pace > 1.5 * now.free_pace)
-        unseen, margin = np.zeros(lag.shape), np.full(lag.shape, np.nan)
+        unseen, margin = np.zeros_like(lag), np.full_like(lag, np.nan)
         counts = self._counts.extend(now.count)
         _compare(counts, *map(np.ascontiguousarray, inputs), layout.miles, layout.lanes, self._pairs, unseen, margin)
         share = np.where(paired, layout.length / np.maximum(layout.miles[last] - layout.miles[first], 1e-9), 0)

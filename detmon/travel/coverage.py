@@ -49,7 +49,7 @@ class Coverage:
             layout.corridors,
             layout.ids,
             self._error_if_lost().round(2),
-            pa.array((gap - layout.miles).round(3), from_pandas=True),
+            pa.array((gap - layout.miles).astype(float).round(3), from_pandas=True),
             np.fmax(gap, layout.miles) - start > _THIN,
         ]
         return pa.table(columns, schema=COVERAGE_SCHEMA)

@@ -46,9 +46,9 @@ class Forecaster:
     def process(self, now: Conditions, balance: Balance) -> Forecast:
         layout, paths = self._layout, self._paths
         excess = np.maximum(now.pace - _RIPPLE * now.free_pace, 0)
-        cruise = paths.total(layout.along(self._cruising.process(now.pace - excess) + 0 * excess))
+        cruise = paths.total(layout.along(self._cruising.process(now.pace - excess)))
         flow = np.fmax(now.flow, 1)
-        queued = np.interp(np.fmax(now.density, flow * now.pace) / layout.lanes, _CRITICAL, (0, 1)) * (now.flow >= 0)
+        queued = _ramp(np.fmax(now.density, flow * now.pace) / layout.lanes, *_CRITICAL) * (now.flow >= 0)
         drag = paths.total(layout.along(excess * (1 - queued)))
         standing = now.pace >= 60 / SLOWEST
         on_link = layout.along(np.fmax(standing * now.density, excess * flow) * queued) + balance.unseen * balance.share
@@ -63,7 +63,7 @@ class Forecaster:
         lead = paths.moment(on_link) / stored * cruise / paths.miles + 1
         growth = (inflow - discharge) * typical(slow | layout.next(slow) | (balance.unseen > 0))
         ahead = np.maximum(stored + growth * lead / (1 + lead / _HORIZON), 0)
-        blocked = np.interp(1 - discharge / np.maximum(np.maximum(usual, inflow), 1), _BLOCKED, (0, 1))
+        blocked = _ramp(1 - discharge / np.maximum(np.maximum(usual, inflow), 1), *_BLOCKED)
         regained = blocked * np.maximum(_CAPACITY * typical(layout.lanes) - discharge, 0) / _RECOVERY
         delay = drag + _wait(ahead, lead, discharge, regained)
         unsettled = np.abs(paths.total(layout.along(excess - self._usual_excess.process(excess))))
@@ -79,6 +79,10 @@ class Forecaster:
         before = np.where(piling, np.minimum(before, balance.first), before)
         beyond = np.where(piling, np.maximum(beyond, balance.last), beyond)
         return usual, pick(recent / usual, before) * usual, pick(flow / usual, beyond) * usual
+
+
+def _ramp(values: np.ndarray, start: float, end: float) -> np.ndarray:
+    return np.clip((values - start) / (end - start), 0, 1)
 
 
 def _wait(ahead: np.ndarray, lead: np.ndarray, discharge: np.ndarray, regained: np.ndarray) -> np.ndarray:

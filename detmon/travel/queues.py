@@ -56,9 +56,9 @@ class QueueFinder:
         return Queues(queued, tail, head, np.where(queued, end[head] - start[tail], 0), trend, released)
 
     def _states(self, now: Conditions) -> np.ndarray:
-        features = np.empty((*now.speed.shape, 3))
+        features = np.empty((*now.speed.shape, 3), np.float32)
         for i, values in enumerate((now.free_pace / now.pace, now.flow / self._layout.lanes, now.occupancy)):
-            features[..., i] = values / _SCALES[i]
+            features[..., i] = values / float(_SCALES[i])
         states = np.empty(now.speed.shape, np.uint8)
         _cluster(features, np.ascontiguousarray(now.sighted > 0.5), _CENTROIDS, self._shifts, states)
         return states

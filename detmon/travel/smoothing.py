@@ -36,13 +36,12 @@ class MovingAverage:
 
     def process(self, values: np.ndarray, ended: np.ndarray) -> np.ndarray:
         joined = self._history.extend(values)
-        total, count = np.zeros((2, len(values), len(ended), values.shape[2]))
+        total, count = np.zeros((2, len(values), len(ended), values.shape[2]), np.float32)
         for back in range(self._polls):
             part = joined[:, ended + back]
-            present = part == part
-            total += np.where(present, part, 0)
-            count += present
-        return total / np.where(count > 0, count, np.nan)
+            total += np.fmax(part, 0)
+            count += part == part
+        return total / count
 
 
 class ExponentialAverage:
@@ -55,7 +54,7 @@ class ExponentialAverage:
         self._missed = state.array(f"travel.{name}.missed", (series, AXIS), np.int32)
 
     def process(self, values: np.ndarray, ended: np.ndarray) -> np.ndarray:
-        smoothed = np.empty((len(values), len(ended), values.shape[2]))
+        smoothed = np.empty((len(values), len(ended), values.shape[2]), np.float32)
         _smooth(np.ascontiguousarray(values), ended, self._weights, self._means, self._missed, smoothed)
         return smoothed
 
@@ -85,7 +84,7 @@ def _smooth(
 
 
 class RunningMean:
-    """An exponential mean of an (M, N) series that skips NaN and gives its first value no undue weight."""
+    """An exponential mean of an (M, N) series of 0 or more that skips NaN and gives its first value no undue weight."""
 
     def __init__(self, state: State, name: str, minutes: float) -> None:
         self._weights = 1 - np.exp([-1 / minutes])
@@ -93,8 +92,8 @@ class RunningMean:
 
     def process(self, values: np.ndarray) -> np.ndarray:
         known = values == values
-        series = np.array([np.where(known, values, 0), known], np.float32, order="C")
-        sums = np.empty(series.shape)
+        series = np.stack([np.fmax(values, 0), known], dtype=np.float32)
+        sums = np.empty_like(series)
         _smooth(series, np.arange(1, len(values) + 1), self._weights, self.sums, np.zeros_like(self.sums, "i4"), sums)
         return sums[0] / sums[1]
 
@@ -110,4 +109,4 @@ class Silence:
         ends = np.where(heard, (block.times + block.poll)[:, None], -np.inf)
         latest = np.maximum.accumulate(np.vstack([self._heard, ends]))
         self._heard[...] = latest[-1]
-        return (block.start + ended * block.poll)[:, None] - latest[ended]
+        return ((block.start + ended * block.poll)[:, None] - latest[ended]).astype(np.float32)

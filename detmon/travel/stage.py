@@ -22,13 +22,12 @@ from detmon.travel.routes import list_routes
 from detmon.travel.schema import SCHEMA, VERDICTS, WITHHOLD
 from detmon.travel.smoothing import minutes_in
 from detmon.travel.stations import Stations
-from detmon.travel.trust import assess, find_gaps
+from detmon.travel.trust import Assessor, find_gaps
 
 
 class Travel:
     def __init__(self, network: Network, poll: int, config: Config, state: State) -> None:
         self._settings = settings = config.travel
-        self._stale_after = settings.stale_after(poll)
         self._stations = Stations(network)
         self._layout = layout = Layout(network, self._stations.lanes)
         self._paths = paths = Paths(layout, list_routes(network, settings))
@@ -40,6 +39,7 @@ class Travel:
         self._florida = (
             None if settings.estimator == "predictive" else Florida(settings.estimator, layout, paths, state)
         )
+        self._assessor = Assessor(layout, paths, poll, settings)
         self._coverage = Coverage(network, self._stations, layout, state)
         self._route_ids = pa.array([route.id for route in paths.routes], pa.string())
         self._station_ids = pa.array(["", *layout.ids])
@@ -71,8 +71,7 @@ class Travel:
             legal = paths.total(layout.along(np.fmax(60 / layout.limit, 0)))
             minutes = np.maximum(minutes, legal + paths.extra)
         gaps = find_gaps(layout, now, balance)
-        tolerance = self._settings.tolerance_percent / 100
-        trust = assess(layout, paths, now, balance, gaps, forecast, minutes, tolerance, self._stale_after)
+        trust = self._assessor.assess(now, balance, gaps, forecast, minutes)
         facts = gather(layout, paths, now, balance, queues, gaps, trust)
         minutes = np.maximum(minutes.round(2), 0.01)
         columns = {
@@ -86,7 +85,7 @@ class Travel:
             "reason": explain(facts, layout, paths),
             "free_minutes": _figures(paths.total(layout.along(now.free_pace)) + paths.extra),
             "observed": _figures(trust.observed),
-            "queue_miles": _figures(paths.total(layout.along(queues.queued * 1.0))),
+            "queue_miles": _figures(paths.total(layout.along(queues.queued.astype(np.float32)))),
             "queue_tail": self._station_ids.take(facts.queue_tail.ravel() + 1),
             "queue_head": self._station_ids.take(facts.queue_head.ravel() + 1),
             "queue_trend": pa.array(["", *TRENDS]).take(facts.queue_trend.ravel() + 1),
@@ -101,5 +100,5 @@ class Travel:
 
 
 def _figures(values: np.ndarray) -> pa.Array:
-    values = values.round(2).ravel()
+    values = values.astype(float).round(2).ravel()
     return pa.array(values, mask=np.isnan(values))

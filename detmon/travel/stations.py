@@ -34,15 +34,15 @@ class Stations:
         some = np.bincount(network.station_of[own], minlength=len(network.stations)) > 0
         self.included = own | ~some[network.station_of]
         self.lanes = np.bincount(network.station_of[self.included], minlength=len(network.stations))
-        self._bounds = np.append(network.first_lane, len(network.lanes))
+        self._bounds = np.append(network.first_lane, len(network.lanes)).astype(np.uint64)  # unsigned indexes faster
 
     def process(self, checked: Checked, filled: Filled) -> tuple[StationValues, np.ndarray]:
         """The station values, and each `Sum` as (8, T, S)."""
         shape = (len(checked.status), len(self.lanes))
         values, observed = np.empty((3, *shape), np.float32), np.empty(shape, np.float32)
         sums = np.empty((len(Sum), *shape), np.float32)
-        lanes = map(np.ascontiguousarray, (filled.values, filled.error[SPEED], checked.good, checked.status))
-        _add_lanes(*lanes, self.included, self._bounds, values, observed, sums)
+        lanes = (filled.values, filled.error[SPEED], checked.good, checked.measures[SPEED], checked.status)
+        _add_lanes(*map(np.ascontiguousarray, lanes), self.included, self._bounds, values, observed, sums)
         return StationValues(values, observed), sums
 
 
@@ -60,6 +60,7 @@ def _add_lanes(
     filled: np.ndarray,
     speed_error: np.ndarray,
     good: np.ndarray,
+    times_vehicles: np.ndarray,
     status: np.ndarray,
     included: np.ndarray,
     bounds: np.ndarray,
@@ -79,7 +80,8 @@ def _add_lanes(
                 lanes += 1.0
                 accepted += status[t, lane] < _REJECTED
                 counted += count >= 0.0
-                sighted += (good[SPEED, t, lane] > 0.0) | (count + good[OCCUPANCY, t, lane] >= 0.0) | (count == 0.0)
+                empty = (count == 0.0) & times_vehicles[t, lane]
+                sighted += (good[SPEED, t, lane] > 0.0) | (count + good[OCCUPANCY, t, lane] >= 0.0) | empty
                 if v >= 0.0:
                     volume, volumes = volume + v, volumes + 1.0
                 if o >= 0.0:

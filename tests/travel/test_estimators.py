@@ -6,7 +6,7 @@ import pytest
 from detmon.config.travel import ESTIMATORS
 from detmon.model import OCCUPANCY, SPEED, VOLUME
 from detmon.simulate import Incident, Simulation, Storm
-from tests.travel.roads import against_truth, corridor, joined, latest, steady
+from tests.travel.roads import against_truth, corridor, joined, latest, silence, steady
 
 
 @pytest.mark.parametrize(
@@ -100,6 +100,12 @@ def test_capping_keeps_times_to_the_speed_limit(estimator):
     assert latest(network, block, estimator=estimator).minutes == pytest.approx(2.4, abs=0.02)
     capped = latest(network, block, estimator=estimator, cap_at_speed_limit=True)
     assert (capped.minutes, capped.verdict) == (3, "post")
+
+
+def test_capping_does_not_give_a_silent_station_the_speed_limit():
+    network = corridor()
+    block = silence(network, steady(network, speeds=20), "D")
+    assert latest(network, block, estimator="mid_point", cap_at_speed_limit=True).minutes == 9
 
 
 def test_a_standstill_is_not_taken_for_an_empty_road():

@@ -148,3 +148,10 @@ def test_an_agencys_own_time_is_judged_against_the_estimate(ours, posted, verdic
     judgement = judge_posted(STORED | {"verdict": ours}, posted, SETTINGS)
     assert judgement.verdict == verdict
     assert judgement.reason.startswith(f"{posted} min")
+
+
+def test_detectors_that_only_count_never_give_a_time_to_post():
+    network = corridor()
+    block = steady(network, flow=0)
+    block.values[1:] = np.nan
+    assert set(times(network, block).verdict) == {"withhold"}
