@@ -12,8 +12,6 @@ from detmon.errors import InputError
 from detmon.sources.base import Cursor, Delivery, Pace, Parser
 from detmon.sources.spool import SpooledSource
 
-_CONDITIONS = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
-
 
 class HttpSource(SpooledSource):
     """Each new reply goes through the spool, because the server will not give it again after a restart."""
@@ -61,11 +59,7 @@ class HttpSource(SpooledSource):
             body = self._body(reply, deadline)
         if body.strip():
             self._add(body)
-        self._conditions = {
-            ask: reply.headers[got]
-            for got, ask in _CONDITIONS.items()
-            if reply.headers.get(got, "").isascii() and got in reply.headers
-        }
+        self._conditions = _conditions(reply.headers)
 
     def _connect(self) -> httpx.Client:
         settings = self._settings
@@ -89,6 +83,16 @@ class HttpSource(SpooledSource):
             if time.monotonic() > deadline:  # httpx times each read only, so a trickle would never end
                 raise httpx.ReadTimeout("")
         return bytes(body)
+
+
+def _conditions(headers: httpx.Headers) -> dict[str, str]:
+    """Last-Modified counts whole seconds, so one that equals Date would hide a second change within that second."""
+    modified = headers.get("Last-Modified", "")
+    found = {
+        "If-None-Match": headers.get("ETag", ""),
+        "If-Modified-Since": "" if modified == headers.get("Date") else modified,
+    }
+    return {name: value for name, value in found.items() if value and value.isascii()}
 
 
 def _refusal(reply: httpx.Response) -> str:

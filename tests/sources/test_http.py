@@ -105,6 +105,15 @@ def test_requests_are_conditional_and_an_unchanged_or_empty_reply_gives_nothing(
     assert follower.set_aside == []
 
 
+def test_a_file_that_changed_in_the_very_second_of_the_reply_is_asked_for_again(server, follow, monkeypatch):
+    date = "Mon, 02 Mar 2026 00:00:30 GMT"
+    monkeypatch.setattr(Handler, "date_time_string", lambda _: date)
+    server.replies = [reply(200, body(poll), Last_Modified=date) for poll in (0, 1)]
+    follower = follow()
+    assert follower.drain() + follower.drain() == expected([0, 1])
+    assert "If-Modified-Since" not in server.requests[1]
+
+
 def test_a_reply_fetched_just_before_a_kill_is_neither_lost_nor_doubled(server, follow):
     server.replies = [reply(200, body(poll)) for poll in (0, 1, 1, 2)]
     follower = follow()
