@@ -46,8 +46,8 @@ class Imputer:
                 part = self._period(start, local, checked, rows)
             whole.values[:, rows], whole.source[:, rows], whole.error[:, rows] = part.values, part.source, part.error
             if complete:
-                self._profile.close(local, self._recent.hour)
                 self._recent.renew_shares()
+                self._profile.close(local, self._recent.hour)
         return whole
 
     def _period(self, start: int, local: int, checked: Checked, rows: slice) -> Filled:

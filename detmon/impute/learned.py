@@ -157,7 +157,9 @@ def _read(
     for f in range(3):
         # How far a reading should lie from the guess: its own noise, and the donors' disagreement.
         work[_GUESS, f] = guess = work[_GUESS, f] / work[_WEIGHT, f]
-        noise = 16.0 if f == SPEED else (guess + 0.3) * (1 + guess / 20 if f == OCCUPANCY else 0.6)
+        noise = (guess + 0.3) * (1 + guess / 20 if f == OCCUPANCY else 0.6)
+        if f == SPEED:  # the fewer the vehicles, the more each driver's choice shows
+            noise = 10 + 40 / (1 + work[_GUESS, VOLUME]) if work[_GUESS, VOLUME] >= 0 else 16.0
         work[_VARIANCE, f] = noise + (work[_VARIANCE, f] / work[_WEIGHT, f] - guess * guess) / 2
 
 

@@ -25,6 +25,8 @@ _SHARE_PRIOR = 5.0  # added to a lane's sum and its station's, so that an empty 
 # What is carried for each lane and field. A station's own entries are kept with its first lane.
 _MEAN, _AGE, _STATION_MEAN, _STATION_AGE = range(4)
 _SHARE, _OWN, _ALL, _HOUR_SUM, _HOUR_COUNT = range(5)  # the share is 0 until it is known
+# A station at each poll: its lanes' sum and summed shares, its average without and with them, and no lane in doubt.
+_TOTAL, _WEIGHTS, _BEFORE, _AFTER, _SOUND = range(5)
 
 
 class Recent:
@@ -46,17 +48,18 @@ class Recent:
         series = self._buffer[:size].reshape(lanes, -1, SERIES, 3)
         series[:, : self.depth, :_LAGGED] = self._past
         clock = np.float32(self._poll), np.float32(offset), np.float32(self._smoothing)
-        stations = np.empty((polls, 4), np.float32)
+        stations = np.empty((polls, 5), np.float32)
         _follow(known, learnable, self._bounds, self._pooled, line, *clock, self._means, self._sums, stations, series)
         self._past[:] = series[:, polls:, :_LAGGED]
         return series
 
     def renew_shares(self) -> None:
-        """Call at the end of each half hour."""
+        """Call at the end of each half hour, before `hour` is cleared."""
         own, whole = self._sums[..., _OWN], self._sums[..., _ALL]
         np.divide(own + _SHARE_PRIOR, whole + _SHARE_PRIOR, out=self._sums[..., _SHARE], where=whole > 1e-3)
-        own *= _SHARE_KEPT
-        whole *= _SHARE_KEPT
+        kept = np.where(self._sums[..., _HOUR_COUNT] > 0, _SHARE_KEPT, 1)  # a lane that is out keeps its share
+        own *= kept
+        whole *= kept
 
     @property
     def hour(self) -> np.ndarray:
@@ -94,21 +97,22 @@ def _follow(
             mean, age = means[first, f, _STATION_MEAN], means[first, f, _STATION_AGE]
             for t in range(polls):
                 total = weights = zero
-                step = poll
+                step, sound = poll, True
                 for lane in range(first, stop):
                     value, volume = known[f, t, lane], known[VOLUME, t, lane] if f == SPEED else one
                     if pooled[lane]:
                         step = zero if volume == 0 else step  # the speed of an empty road does not grow stale
+                        sound &= learnable[t, lane] or value != value
                         weight = (volume if volume > 0 else one) if value == value else zero
                         total += weight * value if value == value else zero
                         weights += weight * (sums[lane, f, _SHARE] if sums[lane, f, _SHARE] > 0 else one)
-                stations[t, 0], stations[t, 1] = total, weights
+                stations[t, _TOTAL], stations[t, _WEIGHTS], stations[t, _SOUND] = total, weights, sound
                 age += step
-                stations[t, 2] = mean if age <= FRESH else nan
+                stations[t, _BEFORE] = mean if age <= FRESH else nan
                 if weights > 0:
                     level = total / weights * scale
                     mean, age = mean + gain * (level - mean) if age <= FRESH + poll else level, zero
-                stations[t, 3] = mean if age <= FRESH else nan
+                stations[t, _AFTER] = mean if age <= FRESH else nan
             means[first, f, _STATION_MEAN], means[first, f, _STATION_AGE] = mean, age
             for lane in range(first, stop):
                 held, age = means[lane, f, _MEAN], means[lane, f, _AGE]
@@ -118,8 +122,8 @@ def _follow(
                 usual, trend, counts = line[0, f, lane], line[1, f, lane], pooled[lane]
                 for t in range(polls):
                     value, volume = known[f, t, lane], known[VOLUME, t, lane] if f == SPEED else one
-                    total, weights, row = stations[t, 0], stations[t, 1], np.uint64(depth + t)
-                    level = total / weights * scale if weights > 0 else stations[t, 3]
+                    total, weights, row = stations[t, _TOTAL], stations[t, _WEIGHTS], np.uint64(depth + t)
+                    level = total / weights * scale if weights > 0 else stations[t, _AFTER]
                     age += zero if volume == 0 else poll
                     if value == value:
                         weight = gain if age == poll else one - np.exp(-age / smoothing)
@@ -128,14 +132,14 @@ def _follow(
                         total, weights = total - weight * value, weights - weight * share
                         if learnable[t, lane]:
                             added, count = added + value, count + one
-                            if counts:
+                            if counts and stations[t, _SOUND]:
                                 own, whole = own + value, whole + level
                     fresh = held if age <= FRESH else nan
                     series[lane, row, LANE, f] = value if value == value else fresh
                     series[lane, row, STATION, f] = level
                     series[lane, row, LANE_MEAN, f] = fresh
-                    series[lane, row, STATION_MEAN, f] = stations[t, 3]
-                    series[lane, row, SIBLINGS, f] = total / weights * scale if weights > 1e-3 else stations[t, 2]
+                    series[lane, row, STATION_MEAN, f] = stations[t, _AFTER]
+                    series[lane, row, SIBLINGS, f] = total / weights * scale if weights > 1e-3 else stations[t, _BEFORE]
                     series[lane, row, USUAL, f] = usual + trend * (offset + np.float32(t) * poll)
                     series[lane, row, HELD, f] = held
                     series[lane, row, AGE, f] = age

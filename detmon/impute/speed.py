@@ -15,8 +15,11 @@ from detmon.state import State
 USUAL_LENGTH = 22.0  # feet, vehicle and loop together; what IRIS assumes
 USUAL_LIMIT = 65.0  # mph, where the inventory gives none
 _OVER_LIMIT = (7.0, -3.0)  # mph by which the leftmost and the rightmost lane exceed the limit in free flow
-_HEADROOM = 15.0  # mph over the free speed; an estimate beyond it is a short vehicle or a clipped pulse
+_HEADROOM = 15.0  # mph over the free speed; an estimate beyond it comes from a short vehicle
+_ABSURD = 1.6  # times the free speed; beyond it the pulses were clipped, and say only that traffic is moving
 _FREE_OCCUPANCY = 12.0  # percent; flow is no longer free above it
+_SLOWED = 0.7  # of the free speed; below it a lane has slowed, whatever its occupancy ...
+_LIGHT_OCCUPANCY = 4.0  # ... unless traffic is this light, when trucks are the likelier cause, or its length is new
 _CROWDING = 0.5  # mph lost in free flow per point of occupancy: 5 mph by 1,600 veh/h, as on speed-flow curves
 _SMOOTHING = 120.0  # seconds
 _STEADYING = 2.0  # vehicles of the recent mean added to each poll, so that one truck does not read as a queue
@@ -105,10 +108,13 @@ def _estimate(
                     continue
                 steadied = occupancy + _STEADYING * recent[lane, 1] / recent[lane, 0]
                 mph = (volume + _STEADYING) * feet / (steadied * reach)
-                speed[t, lane] = mph if mph < free_speed[lane] + _HEADROOM else free_speed[lane] + _HEADROOM
+                free = free_speed[lane]
+                speed[t, lane] = mph if mph < free + _HEADROOM else free + _HEADROOM if mph < _ABSURD * free else free
                 mph = good[SPEED, t, lane]
                 if not mph > 0 and assumable[lane] and occupied < _FREE_OCCUPANCY * polls:
-                    mph = free_speed[lane] - _CROWDING * occupied / polls
+                    slowed = recent[lane, 0] * feet < _SLOWED * free * recent[lane, 1] * reach
+                    if not slowed or occupied < _LIGHT_OCCUPANCY * polls or day[lane, 0] < 4 * _PRIOR:
+                        mph = free - _CROWDING * occupied / polls
                 if learnable[t, lane] and mph > 0:
                     passed = occupancy * reach * mph
                     fade = 1 - volume / _MEMORY
