@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from detmon.checks.gaps import mean, only, zero_if_nan
 from detmon.checks.peers import DOWN, LEFT, RIGHT, SELF, UP
 from detmon.checks.windows import WINDOW_SECONDS, Window
 from detmon.localtime import DAY, is_weekend
@@ -24,9 +25,11 @@ SLOT_MEMORY = 180  # the same, for an hour that is seen on fifteen weekdays
 NOISE_MEMORY = 300
 BUSY = 150  # vehicles per window at which chance no longer dominates a ratio's scatter
 FIRST_NOISE = np.array([0.8, 0.4, 0.03], np.float32)[:, None, None]  # variance x vehicles, until it has been learned
+UNREST = np.array([1, 1, 1, 5, 3], np.float32)  # by state of traffic, a factor on that
+LEAST_NOISE = np.float32(0.01)  # of the first
 WEATHER = 0.25  # a slowing of all the stations around, outside a queue, that makes the traffic unfamiliar
 FAMILIAR = 1.0  # weight: two windows of busy traffic, or an hour of light
-UNREST = np.array([1, 1, 1, 5, 3], np.float32)  # by state of traffic, a factor on that
+OFFSET, WEIGHT, NOISE = range(3)  # what is kept for each state of traffic
 
 
 def slot_of(local: int) -> int:
@@ -58,8 +61,8 @@ class Baseline:
 
         self.peers, self._first_noise = peers, FIRST_NOISE[:tests]
         self.level, self.weight, self.seen = (learned(name, tests, 7) for name in ("level", "weight", "seen"))
-        # Offset, weight, noise and its weight. The state in force is worked on in `_current`, and swapped with its
-        # place in `_states` only for the lanes whose traffic changes.
+        # The state of traffic in force is worked on in `_current`, and swapped with its place in `_states` only for
+        # the lanes whose traffic changes.
         self._states = state.array(f"baseline.{axis}.states", (axis, 5, 3, tests, 7), np.float32, learned=True)
         self._current = learned("current", 3, tests, 7)
         self._traffic = state.array(f"baseline.{axis}.traffic", (axis,), np.int8, learned=True)
@@ -68,56 +71,48 @@ class Baseline:
         self._pending = learned("pending", 2, tests, 7)
 
     def usual(self, slot: int) -> np.ndarray:
-        return self.level + self._current[0] + self.hourly[slot]
+        return self.level + self._current[OFFSET] + self.hourly[slot]
 
     def compare(self, window: Window, trusted: np.ndarray, slot: int) -> Comparison:
         """`trusted` is (L,): the lanes that others may be compared with."""
         logs = window.logs[: len(self.level)]
-        peer_logs = np.zeros(self.level.shape, np.float32)
-        peer_logs[:, :SELF] = self.of_peers(np.where(trusted, logs, np.float32(np.nan)))
-        counts = np.exp(peer_logs[0, :SELF])
-        self._enter(self._traffic_state(window, counts, trusted))
-        own = 0.5 / np.nan_to_num(window.count + 1, nan=BUSY)
-        chance = np.concatenate([own + 0.5 / np.nan_to_num(counts, nan=BUSY), 2 * own[None]]) + np.float32(1 / BUSY)
+        count, occupancy = self.of_peers(only(trusted, np.stack([window.count, window.occupancy])))
+        self._enter(_traffic_state(count, occupancy, window.count))
         usual = self.usual(slot)
-        variance = (self._first_noise * UNREST[self._traffic] + self._current[2]) * chance
-        expected = peer_logs + usual
         # One is added to both counts, since either may be 0. That shrinks a residual where they are small.
         vehicles = np.exp(usual[VOLUME])
-        vehicles[:SELF] *= counts - 1
-        expected[VOLUME] = np.log1p(vehicles)
-        residual = logs[:, None] - expected
+        vehicles[:SELF] *= count
+        residual = logs[:, None] - usual
+        residual[1:, :SELF] -= self.of_peers(only(trusted, logs[1:]))
+        residual[VOLUME] = logs[VOLUME] - np.log(vehicles + 1)
+        own = zero_if_nan(0.5 / (window.count + 1))
+        chance = np.concatenate([zero_if_nan(0.5 / (count + 1)), own[None]]) + (own + np.float32(1 / BUSY))
+        prior = self._first_noise * UNREST[self._traffic]
+        variance = np.maximum(prior + self._current[NOISE], LEAST_NOISE * prior) * chance
         stretch = 1 + 1 / np.fmax(vehicles, np.float32(0.5))
-        return Comparison(
-            self._traffic,
-            usual,
-            residual,
-            variance,
-            chance,
-            stretch,
-            self._current[1, :, SELF] > FAMILIAR,
-            self.seen,
-            self._doubt(residual, slot),
-        )
+        experience = self._current[WEIGHT, :, SELF] > FAMILIAR, self.seen, self._doubt(residual, slot)
+        return Comparison(self._traffic, usual, residual, variance, chance, stretch, *experience)
 
     def learn(self, compared: Comparison, sound: np.ndarray) -> None:
         """`sound` is (3, L): the tests and lanes to learn from."""
-        use = sound[:, None] & ~np.isnan(compared.residual)
-        weight = use * (np.float32(1 / BUSY) / compared.chance)
-        error = np.where(use, compared.residual, np.float32(0))
-        bound = np.where(self.seen < 6, np.float32(np.inf), 3 * np.sqrt(compared.variance))
-        np.clip(error, -bound, bound, out=error)
+        use = (sound[:, None] & ~np.isnan(compared.residual)).astype(np.float32)
+        precision = 1 / compared.chance
+        weight = use * (precision * np.float32(1 / BUSY))
+        # An outlier counts as three standard deviations, except in the first windows, which set the level.
+        bound = 3 * np.sqrt(compared.variance) + (self.seen < 6) * np.float32(5)
+        error = np.fmax(np.fmin(compared.residual, bound), -bound) * use
         offset, here, noise = self._current
-        gain = use / np.minimum(here * 2 + 4, NOISE_MEMORY) * (self.seen >= 3)
-        noise += gain * (error * error / compared.chance - self._first_noise * UNREST[self._traffic] - noise)
+        gain = use * (self.seen >= 3) / np.minimum(here * 2 + 4, NOISE_MEMORY)
+        noise += gain * (error * error * precision - compared.variance * precision)
         error[VOLUME] *= compared.stretch
         self.seen += use
         np.minimum(self.weight + weight, MEMORY, out=self.weight)
-        step = error * weight / np.maximum(self.weight, np.float32(1e-6))
+        step = error * weight / (self.weight + np.float32(1e-9))
         self.level += step
+        rest = (error - step) * weight
         np.minimum(here + weight, MEMORY / 3, out=here)
-        offset += (error - step) * weight / (here + 1)
-        self._pending[0] += (error - step) * weight
+        offset += rest / (here + 1)
+        self._pending[0] += rest
         self._pending[1] += weight
 
     def end_slot(self, slot: int, sound: np.ndarray) -> None:
@@ -131,7 +126,7 @@ class Baseline:
     def withhold(self, compared: Comparison, bias: np.ndarray, suspect: np.ndarray, slot: int) -> None:
         """Notes a count bias that is suspected at an hour which has hardly been seen without it."""
         weight = (suspect & ~np.isnan(bias) & (self.hourly_weight[slot, VOLUME] < 3)) / (BUSY * compared.chance[SELF])
-        self._withheld[0, slot] += np.nan_to_num(bias * compared.stretch[SELF]) * weight
+        self._withheld[0, slot] += zero_if_nan(bias * compared.stretch[SELF]) * weight
         self._withheld[1, slot] += weight
 
     def accept(self, lane: int) -> None:
@@ -144,27 +139,18 @@ class Baseline:
         self._withheld[:, :, lanes] = 0
 
     def _doubt(self, residual: np.ndarray, slot: int) -> np.ndarray:
-        unseen = np.maximum(3 / (3 + self._current[1, :, SELF]), 1.5 / (3 + self.hourly_weight[slot]))
+        unseen = np.maximum(3 / (3 + self._current[WEIGHT, :, SELF]), 1.5 / (3 + self.hourly_weight[slot]))
         unseen = np.maximum(unseen, 12 / (6 + self.weight[:, SELF]))
         if len(residual) == 1:
             return unseen
         # In snow or fog every station slows at once, and drivers keep to other lanes than usual.
         slowing = np.fmax(residual[OCCUPANCY, SELF], -residual[SPEED, SELF])
-        slowed = np.nan_to_num(_mean(self.of_peers(slowing)[:LEFT], np.float32(0)))
+        slowed = zero_if_nan(mean(self.of_peers(slowing)[:LEFT]))
         return np.maximum(unseen, np.minimum(slowed / WEATHER, 2) * (self._traffic < UNSETTLED))
 
     def of_peers(self, values: np.ndarray) -> np.ndarray:
         padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan, np.float32)], axis=-1)
         return padded.take(self.peers, axis=-1)
-
-    def _traffic_state(self, window: Window, counts: np.ndarray, trusted: np.ndarray) -> np.ndarray:
-        """Judged from the peers, so that a lane's own fault does not move it."""
-        near = [UP, DOWN, LEFT, RIGHT]
-        flow = _mean(counts[near] - 1, window.count) * (3600 / WINDOW_SECONDS)
-        occupancy = self.of_peers(np.where(trusted, window.occupancy, np.float32(np.nan)))[near]
-        queued = _mean(np.where(np.isnan(occupancy), occupancy, occupancy > QUEUE_OCCUPANCY), np.float32(0))
-        free = (flow > FLOW_STEPS[0]).astype(np.int8) + (flow > FLOW_STEPS[1])
-        return np.where(queued > 0.7, np.int8(QUEUED), np.where(queued > 0, np.int8(UNSETTLED), free))
 
     def _enter(self, traffic: np.ndarray) -> None:
         moved = np.flatnonzero(traffic != self._traffic)
@@ -173,7 +159,11 @@ class Baseline:
         self._traffic[:] = traffic
 
 
-def _mean(rows: np.ndarray, otherwise: np.ndarray | np.float32) -> np.ndarray:
-    known = ~np.isnan(rows)
-    count = known.sum(axis=0, dtype=np.float32)
-    return np.where(count > 0, np.where(known, rows, np.float32(0)).sum(axis=0) / count, otherwise)
+def _traffic_state(count: np.ndarray, occupancy: np.ndarray, own_count: np.ndarray) -> np.ndarray:
+    """Judged from the peers, so that a lane's own fault does not move it."""
+    near = [UP, DOWN, LEFT, RIGHT]
+    count, occupancy = mean(count[near]), occupancy[near]
+    flow = np.where(np.isnan(count), own_count, count) * (3600 / WINDOW_SECONDS)
+    queued = (occupancy > QUEUE_OCCUPANCY).sum(axis=0, dtype=np.int8) / (occupancy >= 0).sum(axis=0, dtype=np.int8)
+    free = (flow > FLOW_STEPS[0]).astype(np.int8) + (flow > FLOW_STEPS[1])
+    return np.where(queued > 0.7, np.int8(QUEUED), np.where(queued > 0, np.int8(UNSETTLED), free))

@@ -15,7 +15,6 @@ LEAST_SECONDS, MOST_SECONDS = 150, 62 * 60  # the offsets looked for; an hour is
 IN_STEP_SECONDS = 20 * 60
 SEARCH_SECONDS = (25 * 60, 80 * 60)  # a short look for a plain match, and a long one for a faint one
 IN_STEP, BACK_IN_STEP, EACH_SIDE, FOUND = 2.5, 3.5, 2.8, 4.3  # standard deviations
-SCATTER = 1.0  # of the scores over all lags, where only chance is at work
 
 
 class ClockTest:
@@ -35,48 +34,44 @@ class ClockTest:
             return
         others = near[rows[:, stations], stations]
         lags, matched = self._usual_lags(stations, others, rows[:, stations])
-        reach = self.platoons.reach + 1
-        in_step = self._scores(stations, others, lags, IN_STEP_SECONDS, reach, 1).max(axis=(0, 2))
+        sums = self.platoons.correlate(
+            np.tile(stations, 2), others.ravel(), lags.ravel(), 1, IN_STEP_SECONDS // self.poll
+        )
+        in_step = _scores(sums).max(axis=(0, 2))
         self._in_step_at[stations[in_step >= IN_STEP]] = end
         self._candidate[stations[in_step >= IN_STEP]] = 0
         for station in stations[self.open[stations] & (in_step >= BACK_IN_STEP)].tolist():
             self.open[station] = False
             yield Verdict("clock_offset", station, end, end - IN_STEP_SECONDS // 2)
-        # A station that never matched its neighbours is searched once an hour only.
-        due = matched | (self._turn[stations] == end // WINDOW_SECONDS % 12) | (self._candidate[stations] != 0)
+        # A search is dear, so stations take turns: each quarter hour, or each hour for one that never matched.
+        turn = (self._turn[stations] + end // WINDOW_SECONDS) % np.where(matched, 3, 12) == 0
+        due = turn | (self._candidate[stations] != 0)
         lost = (in_step < IN_STEP) & ~self.open[stations] & due
         if lost.any():
             yield from self._search(stations[lost], others[:, lost], lags[:, lost], end)
 
     def _usual_lags(self, stations: np.ndarray, others: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By how many polls each station follows each of the others, and whether that was learned for either."""
-        lag, strength, _ = self.platoons.long_run()
+        lag, strength, _ = self.platoons.long_run
         upstream = rows % 2 == 0
         pair = rows // 2, np.where(upstream, others, stations)
         matched = (strength[pair] >= MATCHED) & (np.abs(lag - self.platoons.travel)[pair] * self.poll < LEAST_SECONDS)
         lags = np.minimum(np.where(matched, lag[pair], self.platoons.travel[pair]), self.platoons.reach)
         return np.rint(np.where(upstream, lags, -lags)).astype(np.int64), matched.any(axis=0)
 
-    def _scores(
-        self, stations: np.ndarray, others: np.ndarray, lags: np.ndarray, seconds: int, reach: int, offsets: int
-    ) -> np.ndarray:
-        """(2 sides, n, 2 offsets + 1): the match if the station's clock were late by each number of polls."""
-        sums = self.platoons.correlate(np.tile(stations, 2), others.ravel(), seconds // self.poll, reach)
-        at = lags.reshape(1, -1, 1) + reach + np.arange(-offsets, offsets + 1)
-        sums = np.take_along_axis(sums, at, -1)
-        scores = score(sums)
-        # A travel time is seldom a whole number of polls, so a match may be shared between two lags.
-        shared = score(sums[..., 1:] + sums[..., :-1])
-        np.maximum(scores[..., 1:], shared, out=scores[..., 1:])
-        np.maximum(scores[..., :-1], shared, out=scores[..., :-1])
-        return scores.reshape(2, len(stations), -1)
-
     def _search(self, stations: np.ndarray, others: np.ndarray, lags: np.ndarray, end: int) -> Iterator[Verdict]:
-        most = MOST_SECONDS // self.poll
-        reach = most + self.platoons.reach + 1
-        looks = np.stack([self._scores(stations, others, lags, span, reach, most) for span in SEARCH_SECONDS])
+        half = MOST_SECONDS // self.poll // 2
+        own, others_flat, lags = np.tile(stations, 2), others.ravel(), lags.ravel()
+
+        def look(seconds: int) -> np.ndarray:
+            """A late clock is sought in the station's latest polls, and an early one in its neighbours' latest."""
+            late = self.platoons.correlate(own, others_flat, lags + half, half, seconds // self.poll)
+            early = self.platoons.correlate(others_flat, own, half - lags, half, seconds // self.poll)
+            return _scores(np.concatenate([early[..., :0:-1], late], axis=-1))
+
+        looks, most = np.stack([look(seconds) for seconds in SEARCH_SECONDS]), 2 * half
         # After a sudden change of flow the ripples run together, and match by chance at many lags.
-        looks /= np.maximum(looks.std(axis=-1, keepdims=True) / SCATTER, 1)
+        looks /= np.maximum(looks.std(axis=-1, keepdims=True), 1)
         both = np.where(looks.min(axis=1) >= EACH_SIDE, looks.mean(axis=1), 0).max(axis=0)
         both[:, np.abs(np.arange(-most, most + 1)) * self.poll < LEAST_SECONDS] = 0
         offsets = np.where(both.max(axis=1) >= FOUND, both.argmax(axis=1) - most, 0)
@@ -92,3 +87,11 @@ class ClockTest:
                 f"but are stamped {abs(minutes):.1f} minutes too {'late' if minutes > 0 else 'early'}"
             )
             yield Verdict("clock_offset", station, end, since, "clock_offset", evidence)
+
+
+def _scores(sums: np.ndarray) -> np.ndarray:
+    """(2 sides, n, lags). A travel time is seldom a whole number of polls, so two lags may share a match."""
+    scores, shared = score(sums), score(sums[..., 1:] + sums[..., :-1])
+    np.maximum(scores[..., 1:], shared, out=scores[..., 1:])
+    np.maximum(scores[..., :-1], shared, out=scores[..., :-1])
+    return scores.reshape(2, -1, scores.shape[-1])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numba import njit
 
+from detmon.checks.gaps import zero_if_nan
 from detmon.checks.peers import DOWN, UP
 from detmon.checks.views import SIBLINGS, Views
 from detmon.inventory import Network
@@ -14,6 +15,7 @@ CERTAIN = 45  # a matching poll with traffic scores 3, or 1 where only counts ar
 MARGIN = 9.0  # the difference in misfit that settles which lane is the copy
 PATIENCE = 12  # windows, after which the worse fit is blamed however small the difference
 ROUNDING = 0.06  # a copy may have passed through a system that keeps one decimal
+SEEK_EVERY = 4  # polls between searches for a new twin
 DIFFERENT = 6  # polls that differ before a copy is over
 
 
@@ -30,9 +32,9 @@ class CopyTest:
     def twinned(self) -> np.ndarray:
         return self.match[1] >= CERTAIN
 
-    def scan(self, values: np.ndarray, rows: slice) -> None:
+    def scan(self, values: np.ndarray, rows: slice, first_poll: int) -> None:
         places = self.network.first_lane, self.network.lane_count, self.peers
-        _scan(values, rows.start, rows.stop, *places, self.match)
+        _scan(values, rows.start, rows.stop, first_poll, *places, self.match)
 
     def decide(self, views: Views) -> Iterator[tuple[int, int, bool]]:
         """Yields each new copy, the lane that it copies, and whether it is clear which is which."""
@@ -45,7 +47,7 @@ class CopyTest:
         # The copy is the one that no longer follows its own lane at the stations on either side.
         twins = lanes + self.match[0, lanes]
         variance = (views.variance[:, lanes] + views.variance.take(twins, axis=1, mode="clip"))[:, None] / 2
-        misfit = np.nan_to_num(3 * np.log1p(along[..., lanes] ** 2 / variance / 3))
+        misfit = zero_if_nan(3 * np.log1p(along[..., lanes] ** 2 / variance / 3))
         self._misfit[0, lanes] += misfit.sum(axis=(0, 1)) / 2
         self._misfit[1, lanes] += 1
         for lane in lanes.tolist():
@@ -65,6 +67,7 @@ def _scan(
     values: np.ndarray,
     first_row: int,
     stop: int,
+    first_poll: int,
     first: np.ndarray,
     count: np.ndarray,
     peers: np.ndarray,
@@ -84,7 +87,7 @@ def _scan(
                         match[3, i] = 0 if score else match[3, i] + 1
                         if match[3, i] >= (DIFFERENT if match[1, i] >= CERTAIN else 1):
                             match[1, i] = match[3, i] = 0
-                elif volume > 0:
+                elif (first_poll + t) % SEEK_EVERY == 0 and volume > 0:
                     for k in range(count[s] + 2):
                         j = first[s] + k if k < count[s] else peers[UP if k == count[s] else DOWN, i]
                         if j != i and j < total and values[0, t, j] == volume and _score(values, t, i, j):

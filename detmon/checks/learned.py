@@ -9,9 +9,10 @@ from detmon.checks.bias import BiasTests
 from detmon.checks.clocks import ClockTest
 from detmon.checks.copies import CopyTest
 from detmon.checks.findings import CODE, Findings, Flag, Verdict
+from detmon.checks.gaps import NAN, only, zero_if_nan
 from detmon.checks.peers import peer_table, station_peer_table
 from detmon.checks.placement import Placement
-from detmon.checks.platoons import LONGEST_POLL, Platoons
+from detmon.checks.platoons import LEARN_SECONDS, LONGEST_POLL, Platoons
 from detmon.checks.rules import LearnedTests
 from detmon.checks.views import Views, add_conservation, take_views
 from detmon.checks.windows import WINDOW_SECONDS, Window, Windows
@@ -33,6 +34,7 @@ REJECTS = {
     "clock_offset": EVERYTHING,
 }
 IDLE_SECONDS = 1800  # a lane that has counted nothing for this long may be dead, so nothing is learned from it
+WELL_KNOWN = 0.25  # doubt, at an hour that has been seen for a day or two
 FLAGS = [
     Flag("missed_traffic", "no vehicle has been counted while its peers imply steady traffic"),
     Flag("count_bias", "the count is biased against its peers"),
@@ -69,15 +71,16 @@ class Learned:
 
     def process(self, block: Block, found: Findings, first_flag: int, excused: np.ndarray) -> Outcome:
         """Marks the findings. Nothing is learned from, or held against, the `excused` lanes."""
-        values = np.where(found.rejected | excused, np.float32(np.nan), block.values)
-        raw_volume = np.where(block.values[OCCUPANCY] >= 95, np.float32(np.nan), block.values[VOLUME])
+        values, raw_volume = block.values.copy(), block.values[VOLUME].copy()
+        np.copyto(values, NAN, where=found.rejected | excused)
+        np.copyto(raw_volume, NAN, where=block.values[OCCUPANCY] >= 95)  # stuck on, or under a standing vehicle
         dead_age, faulty = np.zeros(found.age.shape, np.int32), found.symptom > 0
         faulty &= found.symptom != CODE["speed_locked"]
         outcome = Outcome(len(block), self.network)
         for rows, complete in block.periods(self.windows.seconds):
             outcome.cause[rows], outcome.doubted[rows] = self.causes(), self.bias.suspect.any(axis=0)
             outcome.misplaced[rows] = self.placement.misplaced
-            self._scan(values, raw_volume, rows, dead_age, faulty)
+            self._scan(values, raw_volume, rows, dead_age, faulty, block.start // self.poll)
             if complete:
                 with np.errstate(all="ignore"):  # NaN stands for "nothing to say" throughout
                     self._close(block.start + rows.stop * self.poll, outcome)
@@ -113,13 +116,20 @@ class Learned:
         if lanes == self.network.columns(station):
             self.clocks.open[station] = False
 
-    def _scan(self, values: np.ndarray, raw: np.ndarray, rows: slice, dead_age: np.ndarray, faulty: np.ndarray) -> None:
+    def _scan(
+        self,
+        values: np.ndarray,
+        raw: np.ndarray,
+        rows: slice,
+        dead_age: np.ndarray,
+        faulty: np.ndarray,
+        first_poll: int,
+    ) -> None:
         if self.settings.zeros:
             self.zeros.scan(values, raw, rows, dead_age)
-            dead = dead_age[rows] > 0
-            faulty[rows] |= dead
+            faulty[rows] |= dead_age[rows] > 0
         if self.settings.copies:
-            self.copies.scan(values, rows)
+            self.copies.scan(values, rows, first_poll)
         if self._follows_platoons:
             self.platoons.add(values, rows)
         self.windows.add(values, faulty, rows)
@@ -143,7 +153,7 @@ class Learned:
 
         counting, cleared = self.zeros.polls[0] * self.poll < IDLE_SECONDS, self.causes() == 0
         sound = cleared & counting & ~self.copies.twinned
-        settled = self.bias.settled() & ~self.bias.suspect[VOLUME] & sound
+        settled = self.bias.settled(views, compared.doubt < WELL_KNOWN) & ~self.bias.suspect[VOLUME] & sound
         whole_settled = np.logical_and.reduceat(settled[:1] | ~counting, first, axis=1)
         for baseline, comparison, lanes in ((self.baseline, compared, settled), (self.totals, whole, whole_settled)):
             baseline.learn(comparison, lanes)
@@ -151,7 +161,7 @@ class Learned:
                 baseline.end_slot(slot, lanes)
         self.baseline.withhold(compared, views.implied[VOLUME], self.bias.suspect[VOLUME], slot)
         self.zeros.learn(window, sound, slot)
-        counts = self.baseline.of_peers(np.where(trusted & cleared, window.count, np.float32(np.nan)))
+        counts = self.baseline.of_peers(only(trusted & cleared, window.count))
         counts[:, self.placement.misplaced[self.network.station_of]] = np.nan
         self.zeros.prepare(counts, next_slot)
 
@@ -160,12 +170,12 @@ class Learned:
         network = self.network
         count = network.station_sum(window.count)
         occupancy = network.station_sum(window.occupancy) / network.lane_count.astype(np.float32)
-        implied = (window.count + 1) * np.exp(-np.nan_to_num(views.implied[VOLUME]))
+        implied = (window.count + 1) * np.exp(-zero_if_nan(views.implied[VOLUME]))
         return Window(window.end, count, occupancy, count * np.nan), implied / (count + 1)[network.station_of]
 
     def _follow_platoons(self, end: int) -> Iterator[Verdict]:
-        self.platoons.close(~self.clocks.open)
-        if end % 1800 < self.poll:
+        if end % LEARN_SECONDS < self.poll:
+            self.platoons.learn(~self.clocks.open)
             self.placement.review()
         for verdict in self.clocks.decide(end, self.placement.misplaced):
             yield verdict
@@ -197,12 +207,13 @@ class Learned:
 
     def _judge_biases(self, views: Views, start: int, end: int) -> Iterator[Verdict]:
         found, recovered = self.bias.update(views, start, end)
-        for test, lane in np.argwhere(recovered).tolist():
+        misplaced = self.placement.misplaced[self.network.station_of]
+        for test, lane in np.argwhere(recovered | (misplaced & (self.bias.open != 0))).tolist():
             yield Verdict(BIASES[test], lane, end, int(self.bias.recovered[test, lane]))
             self.bias.reset(lane, test)
             if test == VOLUME:
                 self.baseline.accept(lane)
-        explained = self.copies.twinned | self.clocks.open[self.network.station_of]
+        explained = misplaced | self.copies.twinned | self.clocks.open[self.network.station_of]
         for test, lane in np.argwhere(found * ~explained).tolist():
             if not self.bias.open[VOLUME, lane]:
                 self.bias.open[test, lane] = found[test, lane]

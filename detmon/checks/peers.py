@@ -40,7 +40,7 @@ def sides(usable: np.ndarray) -> np.ndarray:
     `usable` is (4, ...); the result is (2, ...), with -1 where there is none to choose.
     """
     bits = usable.view(np.uint8)
-    return _SIDES[:, bits[UP] | bits[DOWN] << 1 | bits[FAR_UP] << 2 | bits[FAR_DOWN] << 3]
+    return _SIDES.take(bits[UP] + 2 * bits[DOWN] + 4 * bits[FAR_UP] + 8 * bits[FAR_DOWN], axis=1)
 
 
 def _choose(bits: int) -> list[int]:
@@ -48,4 +48,4 @@ def _choose(bits: int) -> list[int]:
     return [up[0], down[0]] if up and down else [*up, *down, -1, -1][:2]
 
 
-_SIDES = np.array([_choose(bits) for bits in range(16)]).T
+_SIDES = np.array([_choose(bits) for bits in range(16)], np.int8).T.copy()

@@ -28,7 +28,7 @@ class Placement:
         return (self.finding == UNRELATED) | (self.finding == OUT_OF_ORDER)
 
     def review(self) -> None:
-        lag, strength, polls = self.platoons.long_run()
+        lag, strength, polls = self.platoons.long_run
         backwards, out_of_order = self._order(lag[0], strength[0] >= MATCHED)
         self.finding[:] = np.where(self._unrelated(strength, polls), UNRELATED, out_of_order * OUT_OF_ORDER)
         for chain in self.network.corridors.values():

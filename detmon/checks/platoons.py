@@ -5,14 +5,13 @@ from numba import njit
 
 from detmon.checks.peers import DOWN, FAR_DOWN, neighbours
 from detmon.checks.quantities import DEFAULT_SPEED_LIMIT
-from detmon.checks.windows import WINDOW_SECONDS
 from detmon.inventory import Network
 from detmon.state import State
 
 LONGEST_POLL = 60  # seconds; a longer poll averages the platoons away
-HISTORY_SECONDS = 160 * 60
+HISTORY_SECONDS = 150 * 60
 REACH_SECONDS = 300  # the travel times, forwards and backwards, that are kept for each pair
-MEMORY_WINDOWS = 96
+LEARN_SECONDS, MEMORY_SECONDS = 1800, 8 * 3600
 MATCHED = 6.0  # standard deviations by which a pair's best lag must stand out
 
 
@@ -23,51 +22,52 @@ class Platoons:
         self.network, self.poll = network, poll
         self.near = neighbours(network)
         self.reach = REACH_SECONDS // poll
-        self._window_polls = -(-WINDOW_SECONDS // poll)
         limits = np.nan_to_num(network.speed_limit, nan=DEFAULT_SPEED_LIMIT)
         miles = np.nan_to_num(network.miles[self.near[[DOWN, FAR_DOWN]]] - network.miles)
         self.travel = miles / (limits + 5) * 3600 / poll  # polls, at the speed that people drive
-        self._history = state.array("platoons.history", ("station", HISTORY_SECONDS // poll), np.float32)
-        self._new = state.array("platoons.new", ("station", self._window_polls), np.float32)
-        self._filled = state.array("platoons.filled", (1,), np.int64)
+        # A ring that is written twice over, so that the latest polls are always one unbroken run.
+        self._size = HISTORY_SECONDS // poll
+        self._history = state.array("platoons.history", ("station", 2 * self._size), np.float32)
+        self._head = state.array("platoons.head", (1,), np.int64)
         self._usual = state.array("platoons.usual", (2, "station"), np.float32)  # running mean and variance
         shape = (2, 2, "station", 2 * self.reach + 1)
-        self._long_run = state.array("platoons.long_run", shape, np.float32, learned=True)  # products, and how many
+        self._sums = state.array("platoons.sums", shape, np.float32, learned=True)  # products, and how many
+        # for each pair: the best lag in polls, its score, and the number of polls behind it
+        self.long_run = state.array("platoons.long_run", (3, 2, "station"), np.float32, learned=True)
+
+    @property
+    def _end(self) -> int:
+        return int(self._head[0]) + self._size
 
     def add(self, values: np.ndarray, rows: slice) -> None:
         places = self.network.first_lane, self.network.lane_count
-        _ripples(values, rows.start, rows.stop, *places, self.poll, self._usual, self._new, int(self._filled[0]))
-        self._filled += rows.stop - rows.start
+        _ripples(values, rows.start, rows.stop, *places, self.poll, self._usual, self._history, int(self._head[0]))
+        self._head[:] = (self._head + rows.stop - rows.start) % self._size
 
-    def close(self, sound: np.ndarray) -> None:
-        """Ends a window, and learns the lag between each pair of `sound` stations."""
-        polls = int(self._filled[0])
-        self._history[:, :-polls] = self._history[:, polls:]
-        self._history[:, -polls:] = self._new[:, :polls]
-        self._filled[0] = 0
-        lower = self.near[[DOWN, FAR_DOWN]]
-        pair, upper = np.nonzero((lower >= 0) & sound & sound[lower] & self.active(polls))
-        fresh = self.correlate(lower[pair, upper], upper, polls, self.reach)
-        self._long_run[:, pair, upper] = self._long_run[:, pair, upper] * np.float32(1 - 1 / MEMORY_WINDOWS) + fresh
-
-    def active(self, polls: int) -> np.ndarray:
-        """(S,): whether most of a station's last polls had free-flowing traffic to follow."""
-        return 2 * np.count_nonzero(self._history[:, -polls:], axis=1) > polls
-
-    def correlate(self, a: np.ndarray, b: np.ndarray, polls: int, reach: int) -> np.ndarray:
-        """(2, n, 2 reach + 1): over the last polls, the sum of a(t) b(t - lag) and its number of terms."""
-        later, earlier = np.zeros((2, 2, len(a), reach + 1), np.float32)
-        _lagged(self._history, np.ascontiguousarray(a), np.ascontiguousarray(b), polls, later)
-        _lagged(self._history, np.ascontiguousarray(b), np.ascontiguousarray(a), polls, earlier)
-        return np.concatenate([earlier[..., :-1], later[..., ::-1]], axis=-1)
-
-    def long_run(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each pair: the best lag in polls, its score, and the number of polls behind it."""
-        scores = score(self._long_run)
+    def learn(self, sound: np.ndarray) -> None:
+        """Adds the last `LEARN_SECONDS` to what is known of the lag between each pair of `sound` stations."""
+        polls, lower = LEARN_SECONDS // self.poll, self.near[[DOWN, FAR_DOWN]]
+        pair, upper = np.nonzero((lower >= 0) & sound & sound[lower] & self.active(polls // 3))
+        fresh = self.correlate(lower[pair, upper], upper, 0, self.reach, polls)
+        self._sums[:, pair, upper] = self._sums[:, pair, upper] * np.float32(1 - LEARN_SECONDS / MEMORY_SECONDS) + fresh
+        scores = score(self._sums)
         best = np.clip(scores.argmax(axis=-1), 1, 2 * self.reach - 1)[..., None]
         around = np.maximum(np.take_along_axis(scores, best + np.arange(-1, 2), -1), 0)
         lag = best[..., 0] - self.reach + (around[..., 2] - around[..., 0]) / (around.sum(axis=-1) + 1e-6)
-        return lag, scores.max(axis=-1), self._long_run[1, ..., self.reach]
+        self.long_run[:] = lag, scores.max(axis=-1), self._sums[1, ..., self.reach]
+
+    def active(self, polls: int) -> np.ndarray:
+        """(S,): whether most of a station's last polls had free-flowing traffic to follow."""
+        return 2 * np.count_nonzero(self._history[:, self._end - polls : self._end], axis=1) > polls
+
+    def correlate(self, a: np.ndarray, b: np.ndarray, centre: np.ndarray | int, reach: int, polls: int) -> np.ndarray:
+        """(2, n, 2 reach + 1): for each lag around the centre, the sum of a(t) b(t - lag) and its number of terms.
+
+        The sums run over the latest polls for which all those lags are at hand.
+        """
+        sums, longest = np.zeros((2, len(a), 2 * reach + 1), np.float32), np.zeros(len(a), np.int64) + centre + reach
+        _lagged(self._history, self._end, np.array(a), np.array(b), longest, polls, sums)
+        return sums[..., ::-1]
 
 
 def score(sums: np.ndarray) -> np.ndarray:
@@ -88,6 +88,7 @@ def _ripples(
     column: int,
 ) -> None:
     """Each poll's departure from the last few minutes' count, in standard deviations; 0 where it says nothing."""
+    size = out.shape[1] // 2
     for t in range(first_row, stop):
         for s in range(len(first)):
             volume = occupancy = lanes = 0.0
@@ -105,19 +106,23 @@ def _ripples(
                 usual[1, s] += (change * change + 0.01 - usual[1, s]) * poll / 400
                 if usual[0, s] > 0.8 and occupancy < 20 * lanes:  # in a queue, waves run backwards instead
                     ripple = max(-2.5, min(change / usual[1, s] ** 0.5, 2.5))
-            out[s, column + t - first_row] = ripple
+            at = (column + t - first_row) % size
+            out[s, at] = out[s, at + size] = ripple
 
 
 @njit(cache=True, nogil=True)
-def _lagged(history: np.ndarray, a: np.ndarray, b: np.ndarray, polls: int, out: np.ndarray) -> None:
-    """The last axis of `out` runs from the longest lag down to none, so that the inner loop reads forwards."""
+def _lagged(
+    history: np.ndarray, end: int, a: np.ndarray, b: np.ndarray, longest: np.ndarray, polls: int, out: np.ndarray
+) -> None:
+    """The last axis of `out` runs from the longest lag down, so that the inner loop reads forwards."""
     lags = out.shape[2]
     for n in range(len(a)):
         products, terms = out[0, n], out[1, n]
-        for t in range(history.shape[1] - polls, history.shape[1]):
+        stop = end - max(lags - 1 - longest[n], 0)
+        for t in range(stop - polls, stop):
             x = history[a[n], t]
             if x != 0:
-                earlier = history[b[n], t - lags + 1 : t + 1]
+                other = history[b[n], t - longest[n] :]
                 for k in range(lags):
-                    products[k] += x * earlier[k]
-                    terms[k] += np.float32(earlier[k] != 0)
+                    products[k] += x * other[k]
+                    terms[k] += np.float32(other[k] != 0)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from detmon.checks.baseline import QUEUED, UNSETTLED, Comparison
+from detmon.checks.gaps import NAN, only, weighted_mean, zero_if_nan
 from detmon.checks.peers import LEFT, RIGHT, SELF, sides
 from detmon.inventory import Network
 from detmon.model import OCCUPANCY, SPEED, VOLUME
@@ -16,8 +17,7 @@ from detmon.model import OCCUPANCY, SPEED, VOLUME
 SIDE_A, SIDE_B, SIBLINGS, PHYSICS_A, PHYSICS_B = range(5)
 MIN_WINDOWS = 15  # of learning, before a peer is believed
 FEW = 4  # vehicles in a window at which their fewness alone gives full doubt
-OUT_OF_LINE = 0.3
-NAN = np.float32(np.nan)
+OUT_OF_LINE = 0.3  # the logarithm by which a lane counts under both neighbours, when that is odd in itself
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,19 +30,19 @@ class Views:
 
 
 def take_views(compared: Comparison) -> Views:
-    residual = np.where(compared.seen >= MIN_WINDOWS, compared.residual, NAN)
+    residual = only(compared.seen >= MIN_WINDOWS, compared.residual)
     lanes = residual.shape[2]
     witnesses, weights = np.full((3, 5, lanes), NAN), np.zeros((3, 3, lanes), np.float32)
     witnesses[:, :SIBLINGS], weights[:, :SIBLINGS], between = _two_sides(residual, compared.variance)
     beside = slice(LEFT, RIGHT + 1)
     beside_weights = ~np.isnan(residual[:, beside]) / compared.variance[:, beside]
-    witnesses[:, SIBLINGS] = _weighted(residual[:, beside], beside_weights)
+    witnesses[:, SIBLINGS] = weighted_mean(residual[:, beside], beside_weights, 1)
     weights[:, SIBLINGS] = beside_weights.max(axis=1)
 
-    implied = _weighted(witnesses[:, :PHYSICS_A], weights)
+    implied = weighted_mean(witnesses[:, :PHYSICS_A], weights, 1)
     a, b = witnesses[:, SIDE_A], witnesses[:, SIDE_B]
     # When a whole station drifts its lanes still agree with each other, which must not dilute the two sides.
-    bias = np.where(between, np.clip(implied, np.minimum(a, b), np.maximum(a, b)), implied)
+    bias = np.where(between, np.minimum(np.maximum(implied, np.minimum(a, b)), np.maximum(a, b)), implied)
 
     # A real change of speed changes occupancy per vehicle the other way, and leaves their product as it was.
     own = residual[:, SELF]
@@ -65,19 +65,19 @@ def take_views(compared: Comparison) -> Views:
     variance = np.sqrt((weights > 0).sum(axis=1, dtype=np.float32)) / weights.sum(axis=1)
     # With few vehicles a lane's share swings with the ramps and with who is on the road.
     doubt = compared.doubt + FEW * compared.chance[SELF]
-    return Views(np.where(fit, bias, NAN), variance, witnesses, doubt, implied)
+    return Views(only(fit, bias), variance, witnesses, doubt, implied)
 
 
 def add_conservation(views: Views, stations: Comparison, share: np.ndarray, network: Network) -> None:
     """Vehicles that merely changed lanes leave the station's total as it was; those that were miscounted do not."""
-    residual = np.where(stations.seen >= MIN_WINDOWS, stations.residual, NAN)
-    shortfall, weights, _ = (x[0][..., network.station_of] for x in _two_sides(residual, stations.variance))
+    residual = only(stations.seen >= MIN_WINDOWS, stations.residual)
+    shortfall, weights, _ = (x[0].take(network.station_of, axis=-1) for x in _two_sides(residual, stations.variance))
     lane = -np.expm1(-shortfall) / share  # the whole difference, were it this lane's
     views.witnesses[VOLUME, PHYSICS_A:] = lane = np.log1p(np.clip(lane, -0.7, 1.5))
     weights = weights * share**2
     weight = weights.max(axis=0)
     own = 1 / views.variance[VOLUME]
-    total = np.nan_to_num(_weighted(lane[None], weights[None])[0])
+    total = zero_if_nan(weighted_mean(lane, weights, 0))
     views.bias[VOLUME] = (views.bias[VOLUME] * own + total * weight) / (own + weight)
     views.variance[VOLUME] = 1 / np.maximum(own, weight)
 
@@ -96,9 +96,5 @@ def _two_sides(residual: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, 
     tests, peers, size = residual.shape
     chosen = sides(~np.isnan(residual[:, :LEFT].swapaxes(0, 1))).swapaxes(0, 1)
     at = (np.arange(tests)[:, None, None] * peers + np.maximum(chosen, 0)) * size + np.arange(size)
-    between = (chosen[:, 1] >= 0) & (chosen[:, 0] % 2 != chosen[:, 1] % 2)
-    return np.where(chosen >= 0, residual.take(at), NAN), (chosen >= 0) / variance.take(at), between
-
-
-def _weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.where(weights > 0, values * weights, np.float32(0)).sum(axis=1) / weights.sum(axis=1)
+    between = (chosen[:, 1] >= 0) & ((chosen[:, 0] ^ chosen[:, 1]) & 1 == 1)
+    return only(chosen >= 0, residual.take(at)), (chosen >= 0) / variance.take(at), between

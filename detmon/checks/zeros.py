@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 
 from detmon.checks.baseline import SLOTS, Baseline
+from detmon.checks.gaps import zero_if_nan
 from detmon.checks.peers import LEFT, RIGHT, sides
 from detmon.checks.windows import WINDOW_SECONDS, Window
 from detmon.inventory import Network
@@ -20,7 +21,8 @@ MIN_WINDOWS = 6
 class ZeroTest:
     def __init__(self, network: Network, poll: int, limit: float, baseline: Baseline, state: State) -> None:
         self.network, self.poll, self.limit, self.baseline = network, poll, limit, baseline
-        # Each of two sides expects a ratio of one peer's count, plus a rate of its own where there is no peer.
+        # Each of two sides expects a ratio of one peer's count. The third row is the lane's own rate, for when it has
+        # no peer, and the fourth is whether its station's total can be trusted.
         self._peer = state.array("zeros.row", (2, "lane"), np.int8, -1, learned=True)
         self._ratio = state.array("zeros.ratio", (4, "lane"), np.float32, learned=True)
         self._profile = state.array("zeros.profile", (SLOTS, "lane"), np.float32, np.nan, learned=True)
@@ -53,18 +55,18 @@ class ZeroTest:
         usual = np.clip(np.exp(self.baseline.usual(slot)[VOLUME, : RIGHT + 1]), *RATIOS)
         # A mainline lane that has always been all but empty beside a busy one was already dead when it was learned.
         floor = np.float32(UNLEARNED_RATIO) * self._mainline
-        ratio = np.where(learned, np.maximum(usual, floor * (counts > BUSY)), floor)
+        ratio = np.maximum(usual * learned, floor * (~learned | (counts > BUSY)))
         rows = sides(usable[:LEFT])
         sibling = np.where(usable[LEFT], LEFT, np.where(usable[RIGHT], RIGHT, -1))
         alone = rows[0] < 0
         rows[0] = np.where(alone, sibling, rows[0])
         self._peer[:] = np.where(rows < 0, rows[0], rows)
-        self._ratio[:2] = np.take_along_axis(ratio, self._peer.astype(np.intp) % (RIGHT + 1), 0)
-        self._ratio[:2] *= np.where(alone & learned[sibling, np.arange(len(alone))], np.float32(CAUTION), 1)
+        at = np.maximum(self._peer, 0).astype(np.intp) * len(alone) + np.arange(len(alone))
+        known = learned.take(at)
+        self._ratio[:2] = ratio.take(at) * np.where(alone & known, np.float32(CAUTION), np.float32(1))
         # Until all of a station's lanes are learned, its total says nothing.
-        known = np.take_along_axis(learned, self._peer.astype(np.intp) % (RIGHT + 1), 0).all(axis=0)
-        self._ratio[3] = np.logical_and.reduceat(known, self.network.first_lane)[self.network.station_of]
-        self._ratio[2] = np.nan_to_num(self._profile[slot]) * (CAUTION * self.poll / WINDOW_SECONDS) * self._mainline
+        self._ratio[3] = np.logical_and.reduceat(known[0] & known[1], self.network.first_lane)[self.network.station_of]
+        self._ratio[2] = zero_if_nan(self._profile[slot]) * (CAUTION * self.poll / WINDOW_SECONDS) * self._mainline
 
     def reset(self, lanes: slice) -> None:
         self.missed[:, lanes] = self.polls[:, lanes] = 0

@@ -3,10 +3,10 @@
 INSPECT = {
     "no_data": "Check the detector card, its channel, and that the controller is set to report it.",
     "stuck_on": "Reset or reseat the card. If it returns, test the loop and its lead-in for a break or a bad splice.",
-    "dead": "Check that the card is on and the lane open. Test the loop for a break, or the radar's aim and lane zones.",
+    "dead": "Check the card is on and the lane open. Test the loop for a break, or the radar's aim and lane zones.",
     "frozen": "Restart the controller or sensor, and check whether the central system is repeating a cached value.",
     "chatter": "Lower the card's sensitivity and change its frequency. Check for crosstalk and wet splices.",
-    "implausible": "Check the card's mode (presence, not pulse), its sensitivity, and the loop spacing or radar set-up.",
+    "implausible": "Check the card's mode (presence, not pulse) and sensitivity, and the loop spacing or radar set-up.",
     "count_bias": "Count the lane by eye or video for ten minutes. Check the sensitivity, splash-over and radar aim.",
     "speed_bias": "Compare with a speed gun or probe run. Check the loop spacing setting or the radar's calibration.",
     "occupancy_bias": "Check the card's sensitivity and mode, and whether the loop was recut or overlaid.",

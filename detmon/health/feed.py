@@ -20,7 +20,7 @@ ZERO_SECONDS = (600, 3600)  # by day and by night, before a feed of zeros has fa
 FROZEN_POLLS = 3
 SAYS = {
     VOLUME: "nearly every count is impossible at once: the feed may now give vehicles per hour",
-    OCCUPANCY: "nearly every occupancy is impossible at once: the feed may have switched between percent and a fraction",
+    OCCUPANCY: "nearly every occupancy is impossible at once: the feed may have swapped percent and fraction",
     SPEED: "nearly every speed is far over the limit at once: the feed may now give km/h",
 }
 
