@@ -109,6 +109,13 @@ class Bench:
         self.http.get(path).raise_for_status()
         return time.perf_counter() - began
 
+    def query(self, stations: int) -> float:
+        """Seconds to read the last day of so many stations' lanes, from beside the daemon."""
+        end, names = (self.records.span() or (0, 0))[1], list(self.road.network.station_index)[-stations:]
+        began = time.perf_counter()
+        self.records.lanes(end - DAY, end, names)
+        return time.perf_counter() - began
+
     def bytes_per_reading(self) -> float:
         """All Parquet files of a stopped daemon, over the readings that were sent."""
         start, end = self.records.span() or (0, 0)
@@ -137,6 +144,7 @@ def measure(bench: Bench, days: float, hours: float) -> None:
     show("scrape, 99th percentile", np.quantile(scrapes, 0.99), 0.3, "s")
     show("route query, 99th percentile", np.quantile(routes, 0.99), 0.3, "s")
     show("peak memory", bench.gigabytes("VmHWM"), 2, "GB")
+    print(f"reading a station's last day: {bench.query(1):.2f} s; a corridor's: {bench.query(STATIONS):.2f} s")
     moments, memory = np.array([row for row in bench.memory if row[0] <= first]).T
     quarters = (moments - moments[0]) // (DAY / 4)
     medians = (f"{np.median(memory[quarters == quarter]):.2f}" for quarter in np.unique(quarters))

@@ -2,29 +2,27 @@
 
 import threading
 
-import numpy as np
-
 from detmon.config.store import StoreSettings
 from detmon.daemon.learner import Learner
 from detmon.daemon.pulse import Pulse, Throttle
-from detmon.store import Store, upkeep
+from detmon.store import Store, checkpoints, database, upkeep
 
-_REST = 10  # in a backlog, checkpoints would fall due in every cycle
+_REST = 20  # in a backlog, checkpoints would fall due in every cycle
 _MOST_UNMERGED = 8_000_000  # readings; past this the cycle waits for them to be merged
 
 
 class Chores:
     def __init__(self, store: Store, learner: Learner, pulse: Pulse) -> None:
         self._store, self._learner, self._pulse = store, learner, pulse
-        self._copy: tuple[int, dict[str, np.ndarray]] | None = None
-        self._saving, self._tidying = Throttle(_REST), Throttle(1)
+        self._drafted: int | None = None  # the end of a checkpoint that is not yet safe on disk
+        self._saving = Throttle(_REST)
         self._save_lock, self._tidy_lock = threading.Lock(), threading.Lock()
         self._quarter: int | None = None  # in which the store ends
         self._tidied: int | None = None
         self._unmerged = 0
 
     def committed(self, settings: StoreSettings, readings: int) -> None:
-        """Called by the cycle while the engine is where the store is. It only copies the state; `save` writes it."""
+        """Called by the cycle while the engine is where the store is."""
         engine, saved_to = self._learner.engine, self._learner.saved_to
         if engine is None or engine.end is None:
             return
@@ -32,35 +30,38 @@ class Chores:
         if self._unmerged > _MOST_UNMERGED:
             self.tidy(settings)
         due = saved_to is None or engine.end - saved_to >= settings.checkpoint_minutes * 60
-        if due and self._copy is None and self._saving.due():
-            self._copy = engine.end, {name: array.copy() for name, array in engine.export().items()}
+        if due and self._drafted is None and self._saving.due():
+            self._draft()
+
+    def _draft(self) -> None:
+        """Not on another thread: that would need a second copy of the state."""
+        engine = self._learner.engine
+        if engine and engine.end is not None and engine.end != self._learner.saved_to:
+            with self._saving.working(), self._pulse.storing("draft"), database.translated():
+                checkpoints.draft(self._store.directory, engine.export())
+                self._drafted = engine.end
 
     def save(self) -> None:
+        """Waits for the disk, so that the cycle need not."""
         with self._save_lock:
-            if self._copy is not None:
-                try:
-                    self._write(*self._copy)
-                finally:
-                    self._copy = None
+            if (end := self._drafted) is not None:
+                with self._pulse.storing("checkpoint"):
+                    upkeep.checkpoint(self._store, end)
+                    self._learner.saved_to = end
+                self._drafted = None
 
     def save_now(self) -> None:
-        """Writes the engine's own arrays, so no cycle may be running."""
-        engine = self._learner.engine
-        with self._save_lock:
-            self._copy = None
-            if engine and engine.end is not None and engine.end != self._learner.saved_to:
-                self._write(engine.end, engine.export())
-
-    def _write(self, end: int, arrays: dict[str, np.ndarray]) -> None:
-        with self._saving.working(), self._pulse.storing("checkpoint"):
-            upkeep.checkpoint(self._store, end, arrays)
-            self._learner.saved_to = end
+        """For the cycle's thread, while the engine is where the store is."""
+        self.save()
+        self._draft()
+        self.save()
 
     def tidy(self, settings: StoreSettings, *, everything: bool = False) -> None:
         with self._tidy_lock:
             quarter = self._quarter
-            if everything or (quarter != self._tidied and self._tidying.due()):
-                self._unmerged = 0
-                with self._tidying.working(), self._pulse.storing("upkeep"):
+            due = quarter != self._tidied or self._unmerged >= upkeep.MOST_FRESH_ROWS
+            if everything or due:
+                self._unmerged, self._tidied = 0, None
+                with self._pulse.storing("upkeep"):
                     upkeep.tidy(self._store, settings, everything=everything)
                     self._tidied = quarter

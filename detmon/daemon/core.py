@@ -73,7 +73,7 @@ class Daemon:
         intake.open(config, inventory)
         self._intake = intake
         self._horizon = Horizon(self._waiting, self._intake, self._clock, self.pulse)
-        self._snapshot = self._latest = self.learner.engine and showing.load(records, self.learner.engine)
+        self._snapshot = self._latest = showing.load(records, self.learner.engine) if self.learner.engine else None
         self._unsent, self._unsummarised, self._broken = None, self._latest is not None, False
 
     def __enter__(self) -> Self:
@@ -114,13 +114,14 @@ class Daemon:
         return more
 
     def _cycle(self, final: bool) -> bool:
-        self._clock.check()
+        if not self.config.daemon.replay:
+            self._clock.check()
         if self.reloader.check():
             self._take_up_reload()
         waiting, config = self._waiting, self.config
         # Some sources keep only their latest poll, so they are read even while nothing can be committed.
         if self._unsent is None or len(waiting) + len(waiting.siding) < MOST_WAITING:
-            self._horizon.collect(config)
+            self._horizon.collect(config, final=final)
         if not self._send():
             return False
         changes, limit = Changes(), self._horizon.find(config, final=final)
@@ -135,6 +136,8 @@ class Daemon:
         return not stuck and (self._closed > 0 or self._horizon.wants_more or (final and self._intake.busy))
 
     def _take_up_reload(self) -> None:
+        if self._unsent is None:  # so that a recovery never runs older polls again under the new rules
+            self.chores.save_now()
         config, rules, inventory = self.reloader.current
         self._roads.use(config, inventory)
         self.learner.use(config, rules)
@@ -198,7 +201,9 @@ class Daemon:
                 self._cursors = changes.progress.get("cursors", self._cursors)
                 self._intake.release(self._cursors)
             if self._unsent is None:
-                self.chores.committed(self.config.store, sum(segment["rows"] for segment in changes.segments))
+                self.chores.committed(
+                    self.config.store, sum(x["rows"] for x in changes.segments if x["kind"] == "lanes")
+                )
         return self._unsent is None
 
     @property

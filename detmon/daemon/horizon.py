@@ -1,5 +1,6 @@
 """Decides how far polls may be closed: by the clock when live, by the readings in a replay."""
 
+import logging
 import math
 import time
 from itertools import pairwise
@@ -14,9 +15,12 @@ from detmon.daemon.waiting import Waiting
 from detmon.feeds import Readings
 from detmon.localtime import DAY, iso
 
+log = logging.getLogger(__name__)
+
 LONGEST_GAP = 7 * DAY  # more than this without a reading is skipped, and not run through as silence
 AHEAD_SECONDS = 300  # how far a feed's clock may be ahead of ours
 BEHIND_SECONDS = 600  # more than this left to close is a backlog
+GRACE_SECONDS = 120  # after downtime, for a source that holds a backlog and is slower to start than we are
 ENOUGH_WAITING = 2_000_000  # readings; a backlog is read further ahead only to put it in order
 MOST_WAITING = 20_000_000  # 0.5 GB
 
@@ -30,16 +34,17 @@ class Horizon:
     def __init__(self, waiting: Waiting, intake: Intake, clock: Clock, pulse: Pulse) -> None:
         self._waiting, self._intake, self._clock, self._pulse = waiting, intake, clock, pulse
         self._heard, self._heard_at = False, time.monotonic()  # whether readings have come, and when the last did
+        self._started_at, self._resumed_at = clock.now(), waiting.end
         self._due = 0  # how far polls could be closed, but for a replay's pace
         self._origin: tuple[float, int] | None = None  # of a paced replay: the real moment and the archive's
 
-    def collect(self, config: Config) -> None:
+    def collect(self, config: Config, *, final: bool) -> None:
         """Moves what the sources have into the waiting room."""
         if len(self._waiting) < ENOUGH_WAITING:
             reach = math.inf
         else:
             reach = -math.inf if self._due > (self._waiting.end or math.inf) else self._intake.unread
-        for source, delivery in self._intake.collect(self._clock.now(), reach):
+        for source, delivery in self._intake.collect(self._clock.now(), reach, final=final):
             for message in delivery.set_aside:
                 self._pulse.bad_file(source, message)
             for readings in delivery.batches:
@@ -101,12 +106,16 @@ class Horizon:
         if grid:
             waiting.begin(grid, first)
             self._origin = None
+            log.info("readings begin at %s, every %d s", iso(waiting.end or 0, config.timezone), grid.poll)
         return bool(grid)
 
     def _by_clock(self, config: Config, end: int, read_to: int) -> float:
         """Where the clock and the store are far apart, only readings can say which is right."""
         now = self._clock.now()
         limit = now - config.daemon.wait_seconds
+        absent = not all(feed.answered for feed in self._intake.feeds.values())
+        if absent and self._resumed_at == end < limit - BEHIND_SECONDS and now < self._started_at + GRACE_SECONDS:
+            return end
         if now > end + LONGEST_GAP:
             limit = min(limit, read_to)
         if now < end - JUMP_SECONDS or (now > end + LONGEST_GAP and limit <= end):

@@ -24,7 +24,7 @@ class Feed:
     def __init__(self, name: str, source: Source, patience: float, cursor: Cursor) -> None:
         self.name, self.source, self.cursor = name, source, cursor
         self.committed = cursor
-        self.failure = ""
+        self.failure, self.answered = "", False
         self.answer: Future[Delivery] | None = None
         self._patience = patience
         self._asked = self._asked_by_clock = 0.0
@@ -50,7 +50,7 @@ class Feed:
             return None
         answer, self.answer, self._unread = self.answer, None, math.inf
         delivery = answer.result()
-        self.cursor = delivery.cursor
+        self.cursor, self.answered = delivery.cursor, True
         if delivery.more:
             self._unread = -math.inf if delivery.horizon is None else delivery.horizon
         return delivery
@@ -85,7 +85,7 @@ class Intake:
             patience = getattr(settings, "timeout_seconds", _PATIENCE_SECONDS)
             feeds[name] = Feed(name, source, patience, self._kept.get(name, {}))
             if name in self.feeds:
-                feeds[name].committed = self.feeds[name].committed
+                feeds[name].committed, feeds[name].answered = self.feeds[name].committed, self.feeds[name].answered
         self.close()
         self.feeds = feeds
 
@@ -109,13 +109,13 @@ class Intake:
     def busy(self) -> bool:
         return any(feed.answer is not None and not feed.hanging for feed in self.feeds.values())
 
-    def collect(self, now: float, reach: float) -> list[tuple[str, Delivery]]:
+    def collect(self, now: float, reach: float, *, final: bool) -> list[tuple[str, Delivery]]:
         """Leaves alone a source whose backlog has been read up to `reach`."""
         wanted, awaited = [feed for feed in self.feeds.values() if not reach < feed.unread < math.inf], []
         for feed in wanted:
             if fresh := feed.answer is None:
                 feed.ask(now)
-            if feed.answer and ((fresh and not feed.failure) or feed.unread < math.inf):
+            if feed.answer and ((fresh and not feed.failure) or feed.unread < math.inf or final):
                 awaited.append(feed.answer)
         wait(awaited, ANSWER_SECONDS)
         delivered = [(feed.name, delivery) for feed in wanted if (delivery := self._take(feed))]

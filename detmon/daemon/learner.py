@@ -35,6 +35,7 @@ class Learner:
         self.failures: list[Failure] = []  # open
         self._store, self._pulse = store, pulse
         self._digest = ""  # of the engine's network in the store
+        self._given: Network | None = None  # equal to the engine's network, which is slow to confirm
         self._open: dict[str, Failure] = {}  # as the store has them
         self._mutes: list[Command] = []
         self.use(config, rules)
@@ -64,11 +65,14 @@ class Learner:
         if self.engine is None:
             self._note_mutes(c for poll, given in commands.items() if poll for c in given)
             self.engine = self._build(records.network_of(progress.network), progress.poll, saved)
-        if self.saved_to is None and (start or progress.end) > progress.start:
-            self._lost(f"no checkpoint can be used; learning starts again from {iso(start or progress.end, 'UTC')}")
+        start = start or progress.end
+        if self.saved_to is None and start > progress.start:
+            self._lost(f"no checkpoint can be used; learning starts again from {iso(start, self._config.timezone)}")
         self._digest = progress.network
         self._open = {x.id: x for x in records.failures(start=progress.end + progress.poll) if x.end is None}
-        log.info("resumed at %s, after running %d s again", iso(progress.end, "UTC"), progress.end - (start or 0))
+        log.info("resumed at %s", iso(progress.end, self._config.timezone))
+        if start < progress.end:
+            log.info("the last stop was not clean, so %d minutes were run through again", (progress.end - start) // 60)
 
     def _checkpoint(self, end: int) -> tuple[int | None, dict[str, np.ndarray] | None]:
         for moment, path in checkpoints.listed(self._store.directory).items():
@@ -87,7 +91,7 @@ class Learner:
     def process(self, network: Network, block: Block, commands: list[Command], changes: Changes) -> Results:
         before = self.engine
         if before and before.end not in (None, block.start):
-            changes.days += before.today().to_pylist()
+            changes.days.append(before.today())
         ended = before.end if before and before.end else block.start
         old_network, before = before and before.network, None  # so that the old state can be freed
         results = self._run(network, block, commands)
@@ -116,9 +120,9 @@ class Learner:
         engine = self.engine
         if engine is None or engine.end not in (None, block.start):
             engine = self._build(network, block.poll, None)
-        elif self._outdated or (network is not engine.network and network != engine.network):
+        elif self._outdated or (network is not self._given and network != engine.network):
             engine = self._build(network, block.poll, engine.export())
-        self.engine = engine
+        self.engine, self._given = engine, network
         self._note_mutes(commands)
         _apply(engine, commands)
         return engine.process(block)

@@ -64,6 +64,10 @@ class Pulse:
         with self._lock:
             self._newest[source] = max(stamp, self._newest.get(source, stamp))
 
+    def newest(self) -> dict[str, int]:
+        with self._lock:
+            return dict(self._newest)
+
     def mailed(self, outcome: str) -> None:
         with self._lock:
             self._mails[outcome] += 1
@@ -88,7 +92,7 @@ class Pulse:
         with self._lock:
             known = self._troubles.pop(part, None)
         if known:
-            log.info("%s: no longer a trouble", known[0])
+            log.info("%s: %s", known[0], "caught up" if known[0] == "backlog" else "all is well again")
 
     @contextmanager
     def storing(self, part: str) -> Iterator[None]:

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import repeat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,7 +74,7 @@ class Roads:
     def number(self, source: str, keys: Sequence[Key], key: np.ndarray, day: int) -> np.ndarray:
         """Turns positions in a batch's `keys` into numbers that last."""
         present = np.flatnonzero(np.bincount(key, minlength=len(keys)))
-        numbers = np.array([self._numbers.get(each, -1) for each in keys], np.int32)
+        numbers = np.fromiter(map(self._numbers.get, keys, repeat(-1)), np.int32)
         if len(new := present[numbers[present] < 0]):
             self._add([keys[i] for i in new])
             numbers[new] = [self._numbers[keys[i]] for i in new]

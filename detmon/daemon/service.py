@@ -1,5 +1,6 @@
 """Runs the daemon as a service: the scheduler, the HTTP server, signals and systemd."""
 
+import gc
 import logging
 import queue
 import signal
@@ -24,6 +25,7 @@ from detmon.store.claims import Displaced
 log = logging.getLogger(__name__)
 
 _MAIL_CYCLES = 15  # between looks at whether a mail is due
+_GC_OBJECTS = 200_000  # at the usual 700, the names in each poll set off full collections, which stop every thread
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
@@ -41,6 +43,7 @@ def run(
     """
     if not config.sources:
         raise InputError("the configuration has no [[sources]] table; `detmon init` writes one")
+    gc.set_threshold(_GC_OBJECTS)
     events: queue.SimpleQueue[int | Exception] = queue.SimpleQueue()  # the one queue that a signal handler may use
     with _signals_into(events), Daemon(config, clock) as daemon, ExitStack() as running:
         server = Server(daemon)
@@ -158,9 +161,14 @@ class Service:
     def _mail(self) -> None:
         pulse = self._daemon.pulse
         try:
-            for _ in self._mailer.deliver(self._daemon.config, self._daemon.now()):
+            for day in self._mailer.deliver(self._daemon.config, self._daemon.now()):
                 pulse.mailed("sent")
-        except (MailError, StoreError) as error:
+                log.info("mailed the report for %s", day)
+        except Displaced:
+            raise
+        except Exception as error:  # a mail that fails is no reason to be unready
             pulse.error("mail")
             pulse.mailed("failed")
-            log.warning("the daily mail was not sent: %s", error)
+            log.warning(
+                "the daily mail was not sent: %s", error, exc_info=not isinstance(error, MailError | StoreError)
+            )

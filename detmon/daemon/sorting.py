@@ -29,7 +29,7 @@ class Recent:
 
     def note(self, readings: Readings) -> np.ndarray:
         """Says which of the readings were seen before."""
-        mixed = np.array([hash(key) for key in readings.keys], np.int64).view(np.uint64)[readings.key]
+        mixed = np.fromiter(map(hash, readings.keys), np.int64).view(np.uint64)[readings.key]
         for part in (readings.time, *np.nan_to_num(readings.values, nan=-1).view(np.uint32)):
             mixed = (mixed ^ (mixed >> 32) ^ part.astype(np.uint64)) * _MIX
         slot, tag = mixed >> (64 - _SLOT_BITS), (mixed >> 10).astype(np.uint32)

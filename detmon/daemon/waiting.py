@@ -36,13 +36,15 @@ class Waiting:
                 self._rows[name] = saved[name].to_numpy()
             grid, self.end, self._sources = (forms.note(saved.schema, name) for name in ("grid", "end", "sources"))
             self.grid = Grid(*grid)
+            for source, stamp in forms.note(saved.schema, "heard").items():
+                pulse.heard(source, stamp)
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def pack(self) -> bytes:
         table = pa.table({name: np.ascontiguousarray(self._rows[name]) for name in _COLUMNS})
-        return forms.pack(table, grid=self.grid, end=self.end, sources=self._sources)
+        return forms.pack(table, grid=self.grid, end=self.end, sources=self._sources, heard=self._pulse.newest())
 
     def add(self, source: str, readings: Readings, earliest: float, latest: float) -> None:
         """Takes the readings stamped no later than `latest`, of open polls or, before any closed, from `earliest`."""

@@ -26,7 +26,7 @@ class Changes:
     journal: list[dict[str, Any]] = field(default_factory=list)
     segments: list[dict[str, Any]] = field(default_factory=list)
     failures: dict[str, dict[str, Any]] = field(default_factory=dict)
-    days: list[dict[str, Any]] = field(default_factory=list)
+    days: list[pa.Table] = field(default_factory=list)
     effective: dict[int, int] = field(default_factory=dict)  # by a command's serial, its first poll
 
     def add_network(self, network: Network) -> str:
@@ -45,7 +45,7 @@ class Changes:
         self.add_rows("expected", tables.expected_table(results))
         self.add_rows("travel_times", results.travel)
         self.add_failures(results.failures)
-        self.days += results.days.to_pylist()
+        self.days.append(results.days)
 
     def add_rows(self, kind: str, table: pa.Table) -> None:
         if len(table):

@@ -1,6 +1,7 @@
 """Learned state on disk: numpy archives named after the end of the last poll that they hold."""
 
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from detmon.store import forms
 
 FOLDER = "checkpoints"
 KEPT = 2  # so that one may be damaged
+_DRAFT = "draft"
 _VERSION = forms.VERSION_KEY.decode()
 
 
@@ -22,15 +24,28 @@ def listed(directory: Path) -> dict[int, Path]:
     return dict(sorted(found.items(), reverse=True))
 
 
-def write(directory: Path, end: int, arrays: dict[str, np.ndarray]) -> None:
-    """Empties `arrays` as it goes, so that a copy of the state is not held for longer than it must be."""
-    arrays[_VERSION] = np.array(forms.VERSION)
-    with forms.new_file(directory / FOLDER / f"{end}.npz") as file, zipfile.ZipFile(file, "w") as archive:
-        while arrays:
-            name, array = arrays.popitem()
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
-        archive.comment = str(len(archive.filelist)).encode()
+def draft(directory: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """Hands the arrays to the system's cache, which is about as quick as copying them and takes no memory of ours."""
+    forms.make_folder(directory / FOLDER)
+    path = directory / FOLDER / _DRAFT
+    try:
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, array in {_VERSION: np.array(forms.VERSION), **arrays}.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(array))
+                    member.write(array.ravel("A").view(np.uint8).data)
+            archive.comment = str(len(archive.filelist)).encode()
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise
+
+
+def publish(directory: Path, end: int) -> None:
+    """Waits for the draft to reach the disk, and makes it a checkpoint."""
+    path = directory / FOLDER / _DRAFT
+    forms.sync(path)
+    path.replace(path.with_name(f"{end}.npz"))
+    forms.sync(path.parent)
 
 
 def read(path: Path) -> dict[str, np.ndarray]:

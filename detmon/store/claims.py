@@ -20,6 +20,8 @@ class Displaced(InputError):
 def claim(connection: sa.Connection, daemon: int, corridors: Sequence[str], place: str) -> int:
     """Gives the session number that every later write must show."""
     database.exclude_others(connection)
+    if connection.dialect.name != "sqlite":  # where the directory's lock does not cover a copy of the directory
+        require_stopped(connection, daemon, place)
     session = secrets.randbits(62)
     now = database.now(connection)
     values = {"session": session, "corridors": list(corridors), "place": place, "seen_at": now}
@@ -45,10 +47,10 @@ def renew(connection: sa.Connection, daemon: int, session: int) -> None:
         raise Displaced
 
 
-def require_stopped(connection: sa.Connection, daemon: int) -> None:
+def require_stopped(connection: sa.Connection, daemon: int, unless_at: str = "") -> None:
     recent = daemons.c.seen_at > database.now(connection) - LEASE_SECONDS
     running = sa.select(daemons.c.place).filter_by(daemon=daemon).where(daemons.c.session.is_not(None), recent)
-    if place := connection.scalar(running):
+    if (place := connection.scalar(running)) and place != unless_at:
         raise InputError(f"the daemon at {place} is using these rows; stop it, or wait {LEASE_SECONDS} s if it died")
 
 

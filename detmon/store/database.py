@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.compute as pc
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
@@ -75,12 +77,20 @@ def connect_sqlite(path: Path) -> sa.Engine:
     def prepare(connection: sqlite3.Connection, _: Any) -> None:
         connection.isolation_level = None  # the driver would begin transactions only at the first write
         if not connection.execute("PRAGMA page_count").fetchone()[0]:
-            connection.executescript("PRAGMA auto_vacuum=FULL; PRAGMA journal_mode=WAL")
+            connection.execute("PRAGMA auto_vacuum=FULL")
         for pragma in _SQLITE_PRAGMAS:
             connection.execute(f"PRAGMA {pragma}")
 
     sa.event.listen(engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
     return engine
+
+
+def let_readers_in(engine: sa.Engine) -> None:
+    """Lets SQLite be read while it is written. A backup does without, so that it opens from read-only media."""
+    if engine.dialect.name == "sqlite":
+        with engine.connect() as connection:
+            connection.exec_driver_sql("COMMIT")  # the mode cannot change inside a transaction
+            connection.exec_driver_sql("PRAGMA journal_mode=WAL")
 
 
 @contextmanager
@@ -133,6 +143,22 @@ def upsert(connection: sa.Connection, table: sa.Table, daemon: int, rows: Sequen
     replaced = {column.name: column for column in insert.excluded}
     statement = insert.on_conflict_do_update(index_elements=list(table.primary_key), set_=replaced)
     connection.execute(statement, [{**row, "daemon": daemon} for row in rows])
+
+
+def insert_many(connection: sa.Connection, table: sa.Table, daemon: int, rows: pa.Table) -> None:
+    """By the driver's own bulk path. SQLAlchemy's takes over a second for a day's grades of 50,000 lanes."""
+    columns = [[daemon] * len(rows)]
+    for column in rows.columns:
+        as_text = pa.types.is_date(column.type) or pa.types.is_string(column.type)
+        columns.append((pc.replace_substring(column.cast(pa.string()), *schema.NUL) if as_text else column).to_pylist())
+    into = f"{table.name} (daemon, {', '.join(rows.column_names)})"
+    if connection.dialect.name == "sqlite":
+        marks = ", ".join("?" * len(columns))
+        connection.exec_driver_sql(f"INSERT INTO {into} VALUES ({marks})", list(zip(*columns, strict=True)))
+    else:
+        types = [table.c[name].type.compile(connection.dialect) for name in ("daemon", *rows.column_names)]
+        arrays = ", ".join(f"%s::{kind}[]" for kind in types)
+        connection.exec_driver_sql(f"INSERT INTO {into} SELECT * FROM unnest({arrays})", tuple(columns))
 
 
 def has_daemon(connection: sa.Connection, daemon: int) -> bool:

@@ -35,8 +35,7 @@ def check_version(what: object, found: int | bytes) -> None:
 
 def stamped(schema: pa.Schema, **notes: Any) -> pa.Schema:
     """The schema with the version, and with notes as JSON."""
-    written = {f"detmon.{name}": json.dumps(value) for name, value in notes.items()}
-    return schema.with_metadata({VERSION_KEY: str(VERSION), **written})
+    return schema.with_metadata({f"detmon.{k}": json.dumps(v) for k, v in {"version": VERSION, **notes}.items()})
 
 
 def note(schema: pa.Schema, name: str) -> Any:
@@ -70,23 +69,24 @@ def unpack_block(content: bytes) -> Block:
     return Block(start, poll, values.reshape(3, polls, -1), duplicates.reshape(polls, -1))
 
 
-def columns_of(kind: type, items: Any) -> dict[str, list[Any]]:
+def _columns_of(kind: type, items: Any) -> dict[str, list[Any]]:
     """Dataclass instances as a list per field."""
     return {field.name: [getattr(item, field.name) for item in items] for field in fields(kind)}
 
 
 def pack_network(network: Network) -> bytes:
-    parts = {"stations": columns_of(Station, network.stations), "lanes": columns_of(Lane, network.lanes)}
+    parts = {"stations": _columns_of(Station, network.stations), "lanes": _columns_of(Lane, network.lanes)}
     return pack(pa.table({name: [json.dumps(columns)] for name, columns in parts.items()}))
 
 
 def unpack_network(content: bytes) -> Network:
-    parts = {name: json.loads(text) for name, text in unpack(content).to_pylist()[0].items()}
-    stations, lanes = (
-        [kind(**dict(zip(parts[name], row, strict=True))) for row in zip(*parts[name].values(), strict=True)]
-        for name, kind in (("stations", Station), ("lanes", Lane))
-    )
-    return Network(stations, lanes)
+    parts = unpack(content).to_pylist()[0]
+    return Network(_from_columns(Station, parts["stations"]), _from_columns(Lane, parts["lanes"]))
+
+
+def _from_columns(kind: type, text: str) -> list[Any]:
+    columns = json.loads(text)
+    return [kind(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
 
 
 @contextmanager

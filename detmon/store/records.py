@@ -46,12 +46,12 @@ class StoredRecords:
         self._network: tuple[str | None, Network] = None, Network([], [])
         self._numbers: dict[str, int] = {}
 
-    def rows(self, query: sa.Select[Any]) -> Sequence[sa.Row[Any]]:
+    def rows(self, query: sa.Select) -> Sequence[Any]:
         """Runs a query of one table on this daemon's rows."""
         with database.reading(self.engine) as connection:
             return connection.execute(query.filter_by(daemon=self.daemon)).all()
 
-    def progress(self) -> sa.Row[Any]:
+    def progress(self) -> Any:
         return self.rows(sa.select(schema.daemons))[0]
 
     def _own(self, column: str) -> Any:
@@ -86,7 +86,7 @@ class StoredRecords:
         return self._own("poll") or 60  # nothing is on record before the poll is known, so any will do
 
     def span(self) -> tuple[int, int] | None:
-        start, end = self.rows(sa.select(schema.daemons.c["start", "end"]))[0]
+        start, end = self.rows(sa.select(schema.daemons.c.start, schema.daemons.c.end))[0]
         return None if end is None else (start, end)
 
     def failures(self, start: int | None = None, end: int | None = None, station: str | None = None) -> list[Failure]:
@@ -148,7 +148,7 @@ class StoredRecords:
         return self._search("set_aside", start, end, None)
 
     def numbers(self) -> dict[str, int]:
-        return {row.name: row.number for row in self.rows(sa.select(schema.names.c["name", "number"]))}
+        return {row.name: row.number for row in self.rows(sa.select(schema.names))}
 
     def _search(self, name: str, start: int, end: int, names: Sequence[str] | None) -> pa.Table:
         with database.translated():
@@ -168,6 +168,9 @@ class StoredRecords:
             if any(row.path for row in found) and not self._numbers.keys() >= set(names):
                 self._numbers = self.numbers()
             shelves, wanted = segments.shelves_of(names, self._numbers), pa.array(names, pa.string())
-        parts = (segments.read(self.directory / row.path if row.path else row.content, kind, shelves) for row in found)
-        chosen = [segments.select(part, kind, start, end, wanted) for part in parts]
+        chosen = [
+            segments.select(rows, kind, start, end, wanted)
+            for row in found
+            for rows in segments.read(self.directory / row.path if row.path else row.content, kind, shelves)
+        ]
         return pa.concat_tables([part for part in chosen if len(part)] or [kind.schema.empty_table()])

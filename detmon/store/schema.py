@@ -5,6 +5,8 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy import JSON, BigInteger, Boolean, Column, Date, Double, Index, Integer, LargeBinary, Table
 
+NUL = "\0", "\ufffd"  # and what is stored in its place
+
 
 class Text(sa.TypeDecorator[str]):
     """Text from a feed or a user. PostgreSQL refuses NUL, and a commit that it refuses would stop the daemon."""
@@ -13,7 +15,7 @@ class Text(sa.TypeDecorator[str]):
     cache_ok = True
 
     def process_bind_param(self, value: str | None, dialect: sa.Dialect) -> str | None:
-        return value and value.replace("\0", "\ufffd")
+        return value and value.replace(*NUL)
 
 
 metadata = sa.MetaData()

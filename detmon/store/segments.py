@@ -20,6 +20,7 @@ from detmon.model import FIELDS
 from detmon.store import forms
 
 SHELF = 32
+_BATCH_ROWS = 200_000  # read at once, so that a query's memory follows its answer and not the file
 _PARQUET = {"compression": "zstd", "write_page_checksum": True, "write_statistics": ["timestamp", "station", "route"]}
 SET_ASIDE_SCHEMA = pa.schema(
     [
@@ -95,7 +96,7 @@ def write(path: Path, kind: Kind, parts: Sequence[Path | bytes], numbers: dict[s
                 found = [_groups(part, files[part], [held[shelf]]) for part, held in groups.items() if shelf in held]
                 found += [fresh[shelf]] if shelf in fresh else []
                 rows = pa.concat_tables(table.cast(plain) for table in found)
-                writer.write_table(rows.take(_order(rows, kind.key, numbers)[0]), row_group_size=len(rows))
+                writer.write_table(rows, row_group_size=len(rows))
 
 
 def _shelved(contents: list[bytes], key: str, numbers: dict[str, int]) -> dict[int, pa.Table]:
@@ -121,23 +122,25 @@ def _order(table: pa.Table, key: str, numbers: dict[str, int]) -> tuple[np.ndarr
     return np.argsort((number << 32) + lane, kind="stable"), number
 
 
-def read(part: Path | bytes, kind: Kind, shelves: Container[int] | None) -> pa.Table:
+def read(part: Path | bytes, kind: Kind, shelves: Container[int] | None) -> Iterator[pa.Table]:
     """At least the rows on those shelves."""
     if isinstance(part, bytes):
-        return forms.unpack(part)
+        yield forms.unpack(part)
+        return
     with _open(part, [field.name for field in kind.schema if pa.types.is_dictionary(field.type)]) as file:
         held = forms.note(file.schema_arrow, "shelves")
         groups = [i for i, shelf in enumerate(held) if shelves is None or shelf in shelves]
-        return _groups(part, file, groups) if groups else kind.schema.empty_table()
+        step = max(_BATCH_ROWS * len(held) // file.metadata.num_rows, 1)
+        for first in range(0, len(groups), step):
+            yield _groups(part, file, groups[first : first + step])
 
 
 def select(table: pa.Table, kind: Kind, start: int, end: int, names: pa.Array | None) -> pa.Table:
     if names is not None:
         table = table.filter(_among(table[kind.key], names))
-    table = table.cast(kind.schema)
-    seconds = table["timestamp"].cast(pa.int64()).to_numpy()
+    seconds = table["timestamp"].cast(tables.STAMP).cast(pa.int64()).to_numpy()
     inside = (seconds >= start) & (seconds < end)
-    return table if inside.all() else table.filter(inside)
+    return (table if inside.all() else table.filter(inside)).cast(kind.schema)
 
 
 def shelves_of(names: Iterable[str], numbers: Mapping[str, int]) -> set[int]:

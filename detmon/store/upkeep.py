@@ -5,14 +5,15 @@ clock deletes nothing.
 """
 
 import logging
+import secrets
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
-import numpy as np
+import pyarrow as pa
 import sqlalchemy as sa
 
 from detmon.config.store import StoreSettings
@@ -23,7 +24,8 @@ from detmon.store.writer import Store
 log = logging.getLogger(__name__)
 
 QUARTER, HOUR = 900, 3600
-SPANS = (DAY, 6 * HOUR, HOUR, QUARTER)
+SPANS = (DAY, 6 * HOUR, HOUR)
+MOST_FRESH_ROWS = 750_000  # taken from the database at once: these are sorted in memory, and files are not
 MOST_ROWS = 3_000_000  # in a file longer than an hour, since a query of all lanes reads the whole of it
 MAIL_DAYS = 62
 _SWEEPING = threading.Lock()  # or one sweep would take the other for a backup
@@ -39,19 +41,20 @@ def tidy(store: Store, settings: StoreSettings, *, everything: bool = False) -> 
             _compact(store, span[1], everything)
         finally:  # on a full disk above all
             _sweep(store, _sweep_segments)
+            pa.default_memory_pool().release_unused()
 
 
-def checkpoint(store: Store, end: int, arrays: dict[str, np.ndarray]) -> None:
-    """`arrays` is the engine's state after the committed poll that ends at `end`."""
+def checkpoint(store: Store, end: int) -> None:
+    """Publishes the draft, which holds the state after the committed poll that ends at `end`."""
     with database.translated():
-        checkpoints.write(store.directory, end, arrays)
+        checkpoints.publish(store.directory, end)
     _sweep(store, _sweep_checkpoints)
 
 
 def _compact(store: Store, end: int, everything: bool) -> None:
     table = schema.segments.c
     found = store.records.rows(
-        sa.select(table["serial", "kind", "start", "end", "rows", "path"]).order_by(table.serial)
+        sa.select(*table["serial", "kind", "start", "end", "rows", "path"]).order_by(table.serial)
     )
     numbers: dict[str, int] = {}
     for kind in segments.KINDS:
@@ -78,29 +81,40 @@ def _drop(store: Store, error: segments.UnreadableFile) -> None:
 def plan(rows: Sequence[Segment], end: int, everything: bool) -> Iterator[list[Segment]]:
     """The groups to merge: by the longest span that has ended and is not too large."""
     for span in SPANS:
-        periods = defaultdict(list)
-        for row in rows:
-            periods[row.start // span].append(row)
-        rows = []
+        periods, rows = _by_period(rows, span), []
         for period, group in periods.items():
-            unmerged = [row for row in group if row.path is None]
-            held = sum(row.rows for row in (group if span > HOUR else unmerged))
-            ended = (period + 1) * span <= end
-            if not ((ended or everything) if span == QUARTER else (ended and held <= MOST_ROWS)):
+            fresh = sum(row.rows for row in group if row.path is None)
+            small = fresh <= MOST_FRESH_ROWS and (span == HOUR or sum(row.rows for row in group) <= MOST_ROWS)
+            if (period + 1) * span > end or not small:
                 rows += group
-            elif unmerged or len(group) > 1:
+            elif fresh or len(group) > 1:
                 yield group
+    for period, group in _by_period([row for row in rows if row.path is None], QUARTER).items():
+        run: list[Segment] = []
+        for row in group:
+            run.append(row)
+            if sum(row.rows for row in run) >= MOST_FRESH_ROWS:
+                yield run
+                run = []
+        if run and (everything or (period + 1) * QUARTER <= end):
+            yield run
+
+
+def _by_period(rows: Iterable[Segment], span: int) -> dict[int, list[Segment]]:
+    periods = defaultdict(list)
+    for row in rows:
+        periods[row.start // span].append(row)
+    return periods
 
 
 def _merge(store: Store, kind: str, group: list[Segment], numbers: dict[str, int]) -> None:
     table, known = schema.segments, len(numbers)
     group = sorted(group, key=lambda row: row.start)
     among = table.c.serial.in_([row.serial for row in group])
-    contents = dict(tuple(row) for row in store.records.rows(sa.select(table.c["serial", "content"]).where(among)))
+    contents = {row.serial: row.content for row in store.records.rows(sa.select(table).where(among))}
     parts = [store.directory / row.path if row.path else contents[row.serial] for row in group]
     start, end, rows = group[0].start, max(row.end for row in group), sum(row.rows for row in group)
-    # A merge adds rows to each of its files, so the name is that of none of them.
-    path = f"{kind}/{datetime.fromtimestamp(start, UTC):%Y-%m-%d/%H%M%S}-{rows}.parquet"
+    path = f"{kind}/{datetime.fromtimestamp(start, UTC):%Y-%m-%d/%H%M%S}-{secrets.token_hex(4)}.parquet"
     with database.translated():
         segments.write(store.directory / path, segments.KINDS[kind], parts, numbers)
     with store.writing() as connection:
@@ -141,7 +155,7 @@ def _sweep(store: Store, sweeper: Callable[[Store], None]) -> None:
 def _sweep_checkpoints(store: Store) -> None:
     saved = checkpoints.listed(store.directory)
     kept = list(saved)[: checkpoints.KEPT]
-    for path in [*list(saved.values())[checkpoints.KEPT :], *(store.directory / checkpoints.FOLDER).glob(".*.partial")]:
+    for path in list(saved.values())[checkpoints.KEPT :]:
         path.unlink()
     if len(kept) == checkpoints.KEPT:
         journal, networks = schema.journal, schema.networks

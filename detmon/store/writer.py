@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from detmon.config import Config
 from detmon.errors import InputError
 from detmon.model import Block, Command
-from detmon.store import claims, database, directory, forms, schema
+from detmon.store import checkpoints, claims, database, directory, forms, schema, segments
 from detmon.store.changes import Changes
 from detmon.store.database import StoreError
 from detmon.store.records import StoredRecords
@@ -50,8 +50,14 @@ class Store:
         self.records = StoredRecords(self.engine, self.directory, self.daemon)
 
     def _register(self, config: Config, *, new: bool) -> None:
+        if new and any((self.directory / name).exists() for name in (checkpoints.FOLDER, *segments.KINDS)):
+            raise InputError(
+                f"{self.directory} holds results but no {directory.MARKER}; copy that file from a backup, "
+                "or use an empty store.directory"
+            )
         with self.engine.begin() as connection:
             database.migrate(connection)
+        database.let_readers_in(self.engine)
         place = f"{socket.gethostname()}:{self.directory.absolute()}"
         with self.engine.begin() as connection:
             moved = not new and not database.has_daemon(connection, self.daemon)
@@ -117,9 +123,12 @@ class Store:
             (schema.documents, [{"name": name, "content": x} for name, x in changes.documents.items()]),
             (schema.journal, changes.journal),
             (schema.failures, list(changes.failures.values())),
-            (schema.health, changes.days),
         ):
             database.upsert(connection, table, self.daemon, rows)
+        for days in filter(len, changes.days):
+            again = schema.health.c.date.in_(days["date"].unique().to_pylist())  # after a change of time zone
+            connection.execute(schema.health.delete().filter_by(daemon=self.daemon).where(again))
+            database.insert_many(connection, schema.health, self.daemon, days)
         for serial, poll in changes.effective.items():
             connection.execute(schema.commands.update().filter_by(serial=serial).values(effective=poll))
 

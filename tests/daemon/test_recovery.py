@@ -90,6 +90,7 @@ def test_a_restart_shows_the_last_snapshot_at_once(tmp_path):
         after = daemon.snapshot()
     assert (after.time, after.failures, after.travel) == (before.time, before.failures, before.travel)
     assert after.status.tolist() == before.status.tolist() and after.filled.tolist() == before.filled.tolist()
+    assert daemon.vitals().newest_reading == {"folder": ROAD.at(9.25) - 30}
     assert before.filled.sum() == 3 and before.rule_hits
 
 

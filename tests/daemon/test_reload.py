@@ -4,7 +4,7 @@ import pytest
 from detmon.daemon import Daemon
 from detmon.errors import InputError
 from detmon.localtime import iso
-from tests.daemon.rig import ROAD, Rig, crash, differences, in_order, raw_volume, until
+from tests.daemon.rig import ROAD, Rig, crash, differences, in_order, outcomes, raw_volume, until
 
 COLUMNS = "detector,station,lane,corridor,milepost,valid_from,valid_until\n"
 
@@ -74,13 +74,14 @@ def test_two_detectors_swap_places_on_a_known_date_without_a_restart(tmp_path):
         assert {x.station for x in daemon.records.failures()} == {"S03"}
 
 
-def test_recovery_follows_a_change_of_inventory_since_the_checkpoint(tmp_path):
+def test_a_crash_after_a_reload_of_rules_and_inventory_changes_nothing(tmp_path):
     def story(rig, end):
         rig.replay(6, 7)
         rig.send(7, 7.25)
         daemon = Daemon(rig.config)
         daemon.catch_up()
         rig.stations.write_bytes(ROAD.csv(ROAD.inventory().slice(1)))
+        rig.configure('rules = "fdot"')
         daemon.reloader.reload(rig.path)
         rig.send(7.25, 7.5)
         daemon.catch_up()
@@ -89,6 +90,29 @@ def test_recovery_follows_a_change_of_inventory_since_the_checkpoint(tmp_path):
         return rig.stored()
 
     assert differences(story(Rig(tmp_path / "a"), crash), story(Rig(tmp_path / "b"), Daemon.close)) == []
+
+
+def test_recovery_follows_a_dated_change_since_the_checkpoint(tmp_path):
+    def story(rig, end):
+        rig.stations.write_text(by_detector(ROAD.at(7.25)))
+        for first, last, stop in ((6, 7, Daemon.close), (7, 7.5, end), (7.5, 8, Daemon.close)):
+            send_by_detector(rig, first, last)
+            daemon = Daemon(rig.config)
+            daemon.catch_up()
+            stop(daemon)
+        return rig.stored()
+
+    assert differences(story(Rig(tmp_path / "a"), crash), story(Rig(tmp_path / "b"), Daemon.close)) == []
+
+
+def test_readings_from_before_anything_is_listed_are_unconfigured(tmp_path):
+    rig = Rig(tmp_path)
+    rig.stations.write_text(by_detector().replace(",,", f",{iso(ROAD.at(7.25), 'UTC')},"))
+    send_by_detector(rig, 7, 7.5)
+    with Daemon(rig.config) as daemon:
+        daemon.catch_up()
+        assert outcomes(daemon) == {"unconfigured": 240, "accepted": 240}
+        assert daemon.records.span() == (ROAD.at(7.25), ROAD.at(7.5))
 
 
 def test_the_failure_of_a_station_that_leaves_the_inventory_ends(tmp_path):

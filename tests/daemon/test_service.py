@@ -43,7 +43,7 @@ def test_pems_files_that_arrive_in_pieces_end_with_the_failures_that_clean_finds
                 if len(piece) > 10_000:
                     until(lambda before=before: end() > before)
         until(lambda: end() >= wanted.span()[1] - 150)
-        assert metric(http, "detmon_lanes", cause="stuck_on") == 4
+        assert metric(http, "detmon_failed_lanes", cause="stuck_on") == 4
         page = http.get("/").text
         assert all(x.station in page for x in wanted.failures() if x.end is None)
         process.terminate()

@@ -51,6 +51,24 @@ def test_when_every_source_fails_the_daemon_is_not_ready(tmp_path):
         assert daemon.vitals().troubles == {}
 
 
+@pytest.mark.parametrize("returns", [True, False])
+def test_after_downtime_a_source_gets_two_minutes_to_come_back_with_its_backlog(tmp_path, returns):
+    rig, clock = Rig(tmp_path, road=ROAD, replay=False), HandClock(ROAD.at(9))
+    rig.send(6.5, 7)
+    with Daemon(rig.config, HandClock(ROAD.at(7))) as daemon:
+        daemon.catch_up()
+    rig.send(7, 9.05)
+    (tmp_path / "in").rename(tmp_path / "unmounted")
+    with Daemon(rig.config, clock) as daemon:
+        clock.run(daemon, ROAD.at(9) + 60)
+        if returns:
+            (tmp_path / "unmounted").rename(tmp_path / "in")
+            daemon.catch_up()
+        clock.run(daemon, ROAD.at(9) + 180)
+        assert daemon.snapshot().time == clock.now - 60
+        assert [x.start for x in daemon.records.failures() if x.level == "feed"] == ([] if returns else [ROAD.at(7)])
+
+
 def test_a_silent_source_is_one_failure_of_its_own_feed(tmp_path):
     rig = Rig(tmp_path, road=ROAD, sources=FOLDER + PUSH)
     rig.write(part(7, 8, ["S01", "S02", "S03"]))

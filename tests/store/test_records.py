@@ -108,15 +108,15 @@ def test_notes_and_the_mail_ledger_keep_any_text(tmp_path, database):
 def test_retention_and_merging_keep_files_and_rows_bounded(tmp_path, database):
     road = Simulation(stations=4, lanes=2, poll=300, faults=FAULTS[:1])
     rig = Rig(tmp_path, database, "store.keep_readings_days = 1", "store.keep_history_days = 2", road=road)
-    for hour in range(0, 120, 10):
-        rig.replay(hour, hour + 10)
+    for first, last in ((0, 50), (50, 100), (100, 110), (110, 120)):
+        rig.replay(first, last)
     records = open_records(rig.config)
     assert records.span() == (road.at(96), road.at(120))
     assert len(records.lanes(*FOREVER)) == 288 * 8
     assert [path.parent.name for path in (rig.state / "lanes").rglob("*.parquet")] == ["2026-03-06"]
     assert len(list((rig.state / "lanes").iterdir())) == 1
     assert len(checkpoints.listed(rig.state)) == 2
-    assert [row.start for row in records.rows(sa.select(schema.journal))][0] == road.at(110)
+    assert min(row.start for row in records.rows(sa.select(schema.journal))) == road.at(110)
     assert min(records.health()["date"].to_pylist()) == road.day + timedelta(3)
     assert records.failures() == []
 

@@ -1,5 +1,7 @@
 """Several daemons on one database, and moving a store between databases."""
 
+import shutil
+
 import pytest
 
 from detmon.daemon import Daemon
@@ -50,6 +52,22 @@ def test_a_daemon_whose_claim_lapsed_and_was_taken_can_write_no_more(tmp_path, p
 def test_two_daemons_on_one_directory_are_refused(tmp_path, database):
     rig = Rig(tmp_path, database)
     with Daemon(rig.config), pytest.raises(InputError, match="another detmon is running"):
+        Daemon(rig.config)
+
+
+def test_a_copy_of_a_running_daemons_directory_is_refused(tmp_path, postgres_url):
+    first, copy = (sharing(tmp_path / name, postgres_url) for name in ("first", "copy"))
+    with Daemon(first.config):
+        shutil.copytree(first.state, copy.state)
+        with pytest.raises(InputError, match="is using these rows"):
+            Daemon(copy.config)
+
+
+def test_a_directory_that_lost_its_marker_is_not_taken_for_a_new_one(tmp_path):
+    rig = Rig(tmp_path)
+    rig.replay(7, 7.25)
+    (rig.state / "store.json").unlink()
+    with pytest.raises(InputError, match="holds results but no store"):
         Daemon(rig.config)
 
 

@@ -63,7 +63,8 @@ def test_a_newer_checkpoint_is_refused_and_not_taken_for_a_damaged_one(rig, monk
     arrays = checkpoints.read(path)
     with monkeypatch.context() as later_release:
         later_release.setattr(forms, "VERSION", 99)
-        checkpoints.write(rig.state, end, arrays)
+        checkpoints.draft(rig.state, arrays)
+        checkpoints.publish(rig.state, end)
     with pytest.raises(InputError, match="npz was written by a newer detmon"):
         Daemon(rig.config)
     assert path.exists()
