@@ -21,7 +21,7 @@ from detmon.simulate import Fault, Incident, Simulation
 POLL = 20
 RUSH_HOUR = 17
 STATIONS = 14  # each way
-PATIENCE = 8.0  # seconds to wait for the history to be in place before the address is given anyway
+PATIENCE = 13.0  # seconds after which the address is given, even if the history is not yet in place
 _FOR_GOOD = 24 * 366.0  # hours
 _EXITS = (
     "Mill Road", "Canal Street", "Quarry Lane", "Airport Way", "Fairground", "Orchard Avenue", "River Bridge",
@@ -57,16 +57,20 @@ def scene(now: int) -> Simulation:
     )
 
 
-def run_demo(port: int | None) -> None:
-    """Runs until it is interrupted, and leaves nothing behind."""
-    started, stop = time.monotonic(), Event()
+def run_demo(port: int | None, started: float) -> None:
+    """Runs until it is interrupted, and leaves nothing behind. `started` is by the monotonic clock."""
+    stop = Event()
     road = scene(int(time.time()) // POLL * POLL)
 
     def announce(url: str, live: Live) -> None:
-        while not stop.wait(0.1) and time.monotonic() < started + PATIENCE:
-            if (latest := live.snapshot()) and latest.time >= road.end - 2 * POLL:
-                break
-        print(_welcome(url), flush=True)
+        def ready() -> bool:
+            latest = live.snapshot()
+            return latest is not None and latest.time >= road.end - 2 * POLL
+
+        while not ready() and time.monotonic() < started + PATIENCE:
+            if stop.wait(0.1):
+                return
+        print(_welcome(url, ready()), flush=True)
 
     with TemporaryDirectory(prefix="detmon-demo-") as scratch:
         config = _set_up(road, Path(scratch), _usual_port() if port is None else port)
@@ -95,6 +99,7 @@ def _set_up(road: Simulation, folder: Path, port: int) -> Config:
             "inventory": [folder / "stations.csv"],
             "reading": {"poll": POLL},
             "sources": [{"type": "folder", "name": "simulated", "path": folder / "readings"}],
+            "travel": {"routes": [{"id": "Lake Street to County Line", "legs": [["S12", "S14"]]}]},  # past the queue
             "store": {"directory": folder / "state"},
             "daemon": {"wait_seconds": 5, "cycle_seconds": 1},
             "server": {"port": port, "token": {"env": "DETMON_TOKEN"} if os.environ.get("DETMON_TOKEN") else None},
@@ -121,9 +126,10 @@ def _usual_port() -> int:
     return usual.port
 
 
-def _welcome(url: str) -> str:
+def _welcome(url: str, ready: bool) -> str:
+    loading = "" if ready else "Its history is still loading: the first run on a machine compiles the engine.\n"
     return (
-        f"The demo is running at {url}\n"
+        f"The demo is running at {url}\n{loading}"
         "All of it is simulated, in a time zone where the evening rush hour is on.\n"
         "  A dead loop, an undercount, a fast radar and a copied lane are open; two more faults have ended.\n"
         "  Westbound, a crash has just happened where a cabinet is down: see what becomes of the travel time.\n"

@@ -1,15 +1,15 @@
-"""`clean`: an archive through the engine in one process. A second thread writes while the engine works."""
+"""`clean`: an archive through the engine in one process. Checking, filling and writing each have a thread."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, TypeVar
 
 from detmon import report, travel
 from detmon.batch import folder, writers
-from detmon.batch.archive import Archive
+from detmon.batch.archive import Archive, Period
 from detmon.batch.findings import Findings
 from detmon.batch.spool import spool
 from detmon.checks import RuleSet, load_rules
@@ -17,6 +17,7 @@ from detmon.config import Config
 from detmon.engine import Engine, Results
 from detmon.feeds import Inventory, Reader, Readings
 
+T = TypeVar("T")
 # Starts a stage of the work, given its name and size, and returns the function to call as parts of it get done.
 Progress = Callable[[str, int], Callable[[int], Any]]
 
@@ -42,10 +43,9 @@ def clean_archive(
     with TemporaryDirectory(prefix=".clean-", dir=out) as scratch:
         draft = Path(scratch)
         spool(sources, Reader(config, inventory), draft, progress("Reading", sum(f.stat().st_size for f in files)))
-        archive, findings = Archive([draft], inventory, config), Findings()
+        archive = Archive([draft], inventory, config)
         sketch = report.Sketch(archive.periods[0].network, archive.grid.poll) if with_report else None
-        work = _process(archive, config, rules, findings, progress("Cleaning", archive.rows))
-        _write(work, draft, config, sketch)
+        findings = _run(archive, config, rules, draft, sketch, progress("Cleaning", archive.rows))
         folder.write_findings(draft, findings, archive, config)
         folder.publish(draft, out)
     if with_report:
@@ -55,41 +55,44 @@ def clean_archive(
     return archive
 
 
-_Work = tuple[Results, Readings, travel.Trajectories]
-
-
-def _process(
-    archive: Archive, config: Config, rules: RuleSet, findings: Findings, done: Callable[[int], Any]
-) -> Iterator[_Work]:
-    saved = None
-    for period in archive.periods:
-        engine = Engine(period.network, archive.grid.poll, config, rules)
-        if saved:
-            engine.restore(saved)
-        trajectories = travel.Trajectories(period.network, archive.grid.poll, config)
-        for block, unlisted in archive.blocks(period):
-            results = engine.process(block)
-            findings.add(results)
-            yield results, unlisted, trajectories
-            done(len(block) * len(period.network.lanes))
-        saved = engine.export()
-    findings.close(engine)
-
-
-def _write(work: Iterator[_Work], draft: Path, config: Config, sketch: report.Sketch | None) -> None:
-    def write(results: Results, unlisted: Readings, trajectories: travel.Trajectories) -> None:
-        files["unconfigured"].write(writers.unconfigured_table(unlisted))
-        for name, table in writers.series(results, trajectories).items():
-            files[name].write(table)
-        if sketch:
-            sketch.add(results)
-
+def _run(
+    archive: Archive,
+    config: Config,
+    rules: RuleSet,
+    draft: Path,
+    sketch: report.Sketch | None,
+    done: Callable[[int], Any],
+) -> Findings:
+    findings, saved = Findings(), None
     parquet = writers.PARQUET | {"unconfigured": writers.UNCONFIGURED_SCHEMA}
-    with writers.open_files(draft, config.timezone, parquet, writers.CSV) as files, ThreadPoolExecutor(1) as thread:
-        waiting: deque[Future[None]] = deque()
-        for item in work:
-            waiting.append(thread.submit(write, *item))
-            if len(waiting) > 2:
-                waiting.popleft().result()
-        for future in waiting:
-            future.result()
+    with writers.open_files(draft, config.timezone, parquet, writers.CSV) as files:
+        for period in archive.periods:
+            engine = Engine(period.network, archive.grid.poll, config, rules)
+            if saved:
+                engine.restore(saved)
+            trajectories = travel.Trajectories(period.network, archive.grid.poll, config)
+            for results, unlisted in _results(engine, archive, period):
+                findings.add(results)
+                files["unconfigured"].write(writers.unconfigured_table(unlisted))
+                for name, table in writers.series(results, trajectories).items():
+                    files[name].write(table)
+                if sketch:
+                    sketch.add(results)
+                done(results.checked.status.size)
+            saved = engine.export()
+    findings.close(engine)
+    return findings
+
+
+def _results(engine: Engine, archive: Archive, period: Period) -> Iterator[tuple[Results, Readings]]:
+    checked = _ahead((block, engine.check(block), unlisted) for block, unlisted in archive.blocks(period))
+    return _ahead((engine.finish(block, monitored), unlisted) for block, monitored, unlisted in checked)
+
+
+def _ahead(items: Iterator[T]) -> Iterator[T]:
+    """Makes the next two items on another thread while this one is being used."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = deque(thread.submit(next, items, None) for _ in range(2))
+        while (item := coming.popleft().result()) is not None:
+            coming.append(thread.submit(next, items, None))
+            yield item

@@ -1,5 +1,8 @@
 """Commands that work on archives, and the demo."""
 
+import subprocess
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -91,9 +94,15 @@ def demo(
     ] = None,
 ) -> None:
     """Run the daemon on a simulated corridor with a rush hour, an incident and faulty detectors."""
-    from detmon.demo import run_demo
+    started = time.monotonic()
+    warm_up = subprocess.Popen([sys.executable, "-P", "-m", "detmon.simulate.warm_up"], stderr=subprocess.DEVNULL)
+    try:
+        from detmon.demo import run_demo
 
-    run_demo(port)
+        run_demo(port, started)
+    finally:
+        warm_up.kill()
+        warm_up.wait()
 
 
 def _work_through(

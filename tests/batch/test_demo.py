@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import time
 from datetime import datetime
 from zoneinfo import ZoneInfo
@@ -47,3 +49,14 @@ def test_the_demo_serves_its_history_goes_on_live_and_cleans_up(tmp_path):
         assert 'cause="count_bias"' in client.get("/metrics").text
         assert client.get("/healthz").status_code == 200
     assert not list(tmp_path.glob("detmon-*"))
+
+
+def test_the_warm_up_runs_the_kernels_that_it_is_there_to_compile():
+    script = """
+import gc, numba, detmon.simulate.warm_up as module
+module.warm_up()
+print({k.__module__ for k in gc.get_objects() if type(k) is numba.core.registry.CPUDispatcher and k.signatures})
+"""
+    compiled = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "detmon.impute." in compiled
+    assert "detmon.travel." in compiled
