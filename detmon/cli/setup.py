@@ -8,24 +8,23 @@ from typing import Annotated, Any
 
 import typer
 
+from detmon.cli.batch import ManyStations, Stations
 from detmon.errors import InputError
 
 app = typer.Typer()
 
 
-@app.command()
+@app.command(cls=ManyStations)
 def init(
-    readings: Annotated[Path, typer.Argument(help="The folder where readings arrive, or one file in it.")],
-    stations: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="An inventory file. May be given more than once.")
-    ] = None,
+    readings: Annotated[list[Path], typer.Argument(help="The folder where readings arrive, or some files in it.")],
+    stations: Stations = None,
     timezone: Annotated[str | None, typer.Option(metavar="TZ", help="Default: this machine's.")] = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="Never overwritten.")] = Path("detmon.toml"),
 ) -> None:
     """Write a commented configuration for your files, and check it."""
     from detmon.config import describe
 
-    for path in (readings, *(stations or ())):
+    for path in (*readings, *(stations or ())):
         if not path.exists():
             raise InputError(f"{path}: there is no such file or folder")
     zone = timezone or _machine_zone()
@@ -65,10 +64,15 @@ def _machine_zone() -> str:
     return name
 
 
-def _source(readings: Path) -> dict[str, Any]:
+def _source(readings: list[Path]) -> dict[str, Any]:
     """A file stands for all in its folder whose names differ from its own in the digits only."""
-    if readings.is_dir():
-        nested = not any(path.is_file() for path in readings.iterdir()) and any(readings.iterdir())
-        return {"type": "folder", "path": readings.absolute()} | ({"subfolders": True} if nested else {})
-    pattern = re.sub(r"\d+(?:[-_.T:]\d+)*", "*", glob.escape(readings.name))
-    return {"type": "folder", "path": readings.absolute().parent, "pattern": pattern}
+    folder, *others = {path.absolute() if path.is_dir() else path.absolute().parent for path in readings}
+    if others:
+        raise InputError("the readings lie in several folders; name one, and add a [[sources]] table for each other")
+    source: dict[str, Any] = {"type": "folder", "path": folder}
+    patterns = {"*" if path.is_dir() else re.sub(r"\d+([-_.T:]\d+)*", "*", glob.escape(path.name)) for path in readings}
+    if len(patterns) == 1 and patterns != {"*"}:
+        source["pattern"] = patterns.pop()
+    if any(folder.iterdir()) and all(path.is_dir() for path in folder.iterdir()):
+        source["subfolders"] = True
+    return source

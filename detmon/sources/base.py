@@ -1,6 +1,7 @@
 """What every source offers the daemon, and the parts that they share."""
 
 import copy
+import logging
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,7 +11,10 @@ import numpy as np
 
 from detmon import logs
 from detmon.config import Config
+from detmon.errors import InputError
 from detmon.feeds import Inventory, Reader, Readings
+
+log = logging.getLogger(__name__)
 
 Cursor = dict[str, Any]  # plain JSON; empty before the first poll
 
@@ -72,7 +76,14 @@ class Parser:
         return other
 
     def read(self, content: Any, name: str) -> Iterator[Readings]:
-        return self._reader.read(content, name, self._memory)
+        """Whatever a document does to the reader is that document's fault, or it would block its source for good."""
+        try:
+            yield from self._reader.read(content, name, self._memory)
+        except (InputError, OSError, MemoryError):
+            raise
+        except Exception as error:
+            log.exception("the reader failed on %s", name)
+            raise InputError(f"{name}: the reader failed on it with {error!r}") from error
 
 
 def reached(batches: list[Readings]) -> int | None:

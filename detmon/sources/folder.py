@@ -3,6 +3,7 @@
 import heapq
 import math
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -15,9 +16,11 @@ from detmon.errors import InputError
 from detmon.sources.base import LEAST_BYTES, POLL_BYTES, Cursor, Delivery, Parser, Source, SourceError, reached
 from detmon.sources.ledger import PACKED, Entry, Ledger, Stamp, beginnings
 from detmon.sources.pieces import Pieces, Place, UnfinishedError, pieces
+from detmon.text import decode
 
-_IGNORED_STARTS = (".", "~$")
-_IGNORED_ENDS = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".lock", ".bak", "~", "thumbs.db")
+_IGNORED = re.compile(
+    r"^(\.|~\$|lost\+found$|thumbs\.db$)|(\.(te?mp|(file)?part|partial|crdownload|lock|bak|toml)|~)$", re.IGNORECASE
+)
 _MOST_OPEN = 100
 _UNKNOWN = -math.inf
 
@@ -28,9 +31,8 @@ class FolderSource(Source):
     def __init__(self, settings: FolderSettings, parser: Parser) -> None:
         self._settings = settings
         self._parser = parser
-        self._inventory = {
-            os.path.relpath(path, settings.path).replace(os.sep, "/") for path in parser.config.inventory
-        }
+        own = (*parser.config.inventory, parser.config.store.directory)
+        self._not_readings = {Path(os.path.relpath(path, settings.path)).as_posix() for path in own}
         # What follows only saves work. All that decides what is delivered is in the cursor.
         self._open: dict[str, tuple[Entry, Pieces]] = {}
         self._starts: dict[tuple[str, Stamp], int | None] = {}  # of new files
@@ -45,7 +47,7 @@ class FolderSource(Source):
         ledger, delivery = Ledger(self._settings.path, cursor), Delivery({})
         new = {name: stamp for name, stamp in ledger.update(listing).items() if self._wanted(name, listing)}
         unfinished = {name: entry for name, entry in ledger.entries.items() if self._unfinished(name, entry)}
-        unfinished |= {name: Entry(stamp, Place(name)) for name, stamp in new.items()}
+        unfinished |= {name: Entry(stamp, Place(decode(os.fsencode(name)))) for name, stamp in new.items()}
         self._note(unfinished)
         waiting = [name for name in new if self._may_be_rotating(name, listing)]
         self._read({name: entry for name, entry in unfinished.items() if name not in waiting}, ledger, delivery)
@@ -59,14 +61,26 @@ class FolderSource(Source):
 
     def _list(self) -> dict[str, Stamp]:
         try:
-            return dict(_walk(self._settings.path, "", self._settings.subfolders))
+            return dict(self._walk(self._settings.path, ""))
         except OSError as error:
             raise SourceError(f"{error.filename or self._settings.path}: {error.strerror}") from None
+
+    def _walk(self, folder: Path | str, prefix: str) -> Iterator[tuple[str, Stamp]]:
+        with os.scandir(folder) as items:
+            for item in items:
+                name = prefix + item.name
+                if _IGNORED.search(item.name) or name in self._not_readings:
+                    continue
+                with suppress(FileNotFoundError):  # it was moved while we looked
+                    if item.is_file():
+                        yield name, Stamp.of(item.stat())
+                    elif self._settings.subfolders and item.is_dir(follow_symlinks=False):
+                        yield from self._walk(item.path, f"{name}/")
 
     def _wanted(self, name: str, listing: dict[str, Stamp]) -> bool:
         being_packed = name.endswith(PACKED) and name.rpartition(".")[0] in listing
         matches = fnmatchcase(name.rpartition("/")[2].lower(), self._settings.pattern.lower())
-        return matches and not being_packed and name not in self._inventory
+        return matches and not being_packed
 
     def _unfinished(self, name: str, entry: Entry) -> bool:
         return not entry.place.done and not (entry.bad and self._failed.get(name) == entry.stamp)
@@ -180,15 +194,3 @@ def _is_backlog(files: dict[str, Entry]) -> bool:
         for name, entry in files.items()
     )
     return sum(max(size, LEAST_BYTES) for size in unread) >= POLL_BYTES
-
-
-def _walk(folder: Path | str, prefix: str, subfolders: bool) -> Iterator[tuple[str, Stamp]]:
-    with os.scandir(folder) as items:
-        for item in items:
-            if item.name.startswith(_IGNORED_STARTS) or item.name.lower().endswith(_IGNORED_ENDS):
-                continue
-            with suppress(FileNotFoundError):  # it was moved while we looked
-                if item.is_file():
-                    yield prefix + item.name, Stamp.of(item.stat())
-                elif subfolders and item.is_dir(follow_symlinks=False) and item.name != "lost+found":
-                    yield from _walk(item.path, f"{prefix}{item.name}/", subfolders)

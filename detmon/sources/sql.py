@@ -133,11 +133,10 @@ class _Untyped(sa.types.UserDefinedType):
 
 def _engine(settings: SqlSettings) -> sa.Engine:
     """Connects afresh for each poll, so there is no stale connection after the database has been away."""
+    text = settings.url.reveal()
     try:
-        url = sa.make_url(settings.url.reveal())
-    except (sa.exc.ArgumentError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
+        url = sa.make_url(text)
+    except (sa.exc.ArgumentError, ValueError):
         raise InputError("the url is not one such as postgresql://detmon@db.example.org/atms") from None
     logs.hide(url.password or "")
     if settings.password:

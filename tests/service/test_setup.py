@@ -46,6 +46,15 @@ def test_init_says_which_time_zone_it_assumed(monkeypatch):
     assert "this machine's time zone, Europe/Amsterdam" in detmon("init in").output
 
 
+def test_init_takes_files_as_a_shell_expands_them_and_finds_a_folder_per_day(tmp_path):
+    (tmp_path / "in" / "lanes-2026-03-03.csv").write_text(HEADER)
+    detmon("init in/lanes-2026-03-02.csv in/lanes-2026-03-03.csv --timezone UTC")
+    assert load_config(tmp_path / "detmon.toml").sources[0].pattern == "lanes-*.csv"
+    (tmp_path / "days").mkdir()
+    (tmp_path / "in").rename(tmp_path / "days" / "2026-03-02")
+    assert "40 readings" in detmon("init days --timezone UTC --out nested.toml").output
+
+
 def test_init_overwrites_nothing(tmp_path):
     (tmp_path / "detmon.toml").write_text("mine")
     assert "--out" in str(detmon("init in --timezone UTC").exception)

@@ -6,6 +6,7 @@ import lzma
 import os
 import random
 import shutil
+import sys
 import time
 from itertools import pairwise
 
@@ -165,6 +166,13 @@ def test_two_stations_files_are_both_read_although_they_are_the_same(inbox, foll
         (inbox / f"{station}.csv").unlink()
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems insist on Unicode names")
+def test_a_file_name_in_a_windows_code_page_names_its_station(inbox, follow):
+    (inbox / os.fsdecode("Montréal.csv".encode("cp1252"))).write_text("timestamp,speed\n2026-03-02 00:00:00,50\n")
+    follower = follow()
+    assert follower.drain() + follower.drain() == [(0, "Montréal", 50)]
+
+
 def test_a_last_line_without_a_break_is_taken_once_the_file_is_quiet_and_only_once(inbox, follow):
     follower = follow()
     append(inbox / "lanes.csv", (HEADER + rows(range(3))).rstrip())
@@ -246,11 +254,12 @@ def test_a_bad_row_is_counted_and_the_rest_goes_on(inbox, follow):
     assert (follower.readings, follower.bad_rows, follower.set_aside) == (expected([0, 1]), 1, [])
 
 
-def test_inventories_and_temporary_files_are_left_out_and_subfolders_are_read_on_request(inbox, follow):
+def test_detmons_own_and_temporary_files_are_left_out_and_subfolders_are_read_on_request(inbox, follow):
     (inbox / "2026").mkdir()
-    for poll, name in enumerate(["2026/a.csv", "stations.csv", "a.csv.part", "~$a.csv"]):
+    (inbox / "state").mkdir()
+    for poll, name in enumerate(["2026/a.csv", "stations.csv", "a.csv.part", "~$a.csv", "state/a.csv", "detmon.toml"]):
         append(inbox / name, HEADER + rows([poll]))
-    config = {"inventory": [inbox / "stations.csv"]}
+    config = {"inventory": [inbox / "stations.csv"], "store": {"directory": inbox / "state"}}
     assert follow(config).drain() == []
     assert follow(config, subfolders=True).drain() == expected([0])
 
