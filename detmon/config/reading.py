@@ -20,7 +20,7 @@ class ReadingSettings(Section):
 
     poll: int | None = Field(None, ge=1, le=3600)
     """Seconds between a lane's readings. Inferred from the stamps if left out."""
-    columns: dict[Column, str] = {}
+    columns: dict[Column, str] = Field(default={})
     """Your names for detmon's columns, such as { volume = "TOTAL_CNT" }. "CNT_{lane}" is one column per lane."""
     header: tuple[str, ...] = ()
     """Column names, in order, for readings files that have no header row."""

@@ -37,8 +37,8 @@ INVENTORY = _PLACES | {
     "controller": "controller controllerid cabinet",
     "feed": "feed",
     "field_length": "fieldlength",
-    "valid_from": "validfrom from startdate start effectivefrom since",
-    "valid_until": "validuntil until validto to enddate end effectiveto",
+    "valid_from": "validfrom fromdate startdate effectivefrom effectivedate",
+    "valid_until": "validuntil validto todate enddate effectiveto",
 }
 _UNITS = {
     "mph": "mph",
@@ -79,6 +79,12 @@ def plain(name: str) -> str:
 
 def match(names: Sequence[str], usual: Mapping[str, str], mapped: Mapping) -> Columns:
     """`mapped` holds the configuration's names, which come before the usual ones."""
+    return _match(tuple(names), tuple(usual.items()), tuple(mapped.items()))
+
+
+@lru_cache(maxsize=256)  # a live feed brings the same header in every piece
+def _match(names: tuple[str, ...], usual_names: tuple[tuple[str, str], ...], own_names: tuple) -> Columns:
+    usual, mapped = dict(usual_names), dict(own_names)
     at: dict[str, int] = {}
     units: dict[str, str] = {}
     own = {plain(name) for name in mapped.values()}

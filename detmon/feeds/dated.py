@@ -125,7 +125,8 @@ class _Layout:
         """The first entry for each lane. A station that has none, even from the data, gets one, to be missed by."""
         kept: dict[tuple[str, int, str], Entry] = {}
         with_lanes = {entry.station.id for entry in entries if entry.lane}
-        for entry in entries:
+        listed = {name: i for i, name in enumerate(dict.fromkeys(entry.station.id for entry in entries))}
+        for entry in sorted(entries, key=lambda entry: listed[entry.station.id]):
             if entry.lane is None and entry.station.id in with_lanes:
                 continue
             lane = entry.lane or Lane(entry.station.id, 1, type=entry.station.type)

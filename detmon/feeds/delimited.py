@@ -2,8 +2,8 @@
 
 import csv
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
 from collections import deque
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -44,7 +44,7 @@ def find_header(lines: Sequence[str], score: Callable[[list[str]], int]) -> Shap
     """The line and delimiter that give the most names that `score` knows, up to the first row of data."""
     best, found = 0, None
     for number, line in enumerate(lines[:TITLE_ROWS]):
-        if found and number >= found.skip + 5:
+        if found and (number >= found.skip + 5 or _STAMP.search(line)):
             break
         for delimiter in DELIMITERS:
             if delimiter in line and (delimiter != " " or not re.search(r"[,;\t|:]", line)):
@@ -77,7 +77,11 @@ def tables(document: Document, shape: Shape, numeric: Collection[int], encoding:
         for number, chunk in enumerate(text.chunks(document.open(), document.name, encoding)):
             if number == 0 and shape.skip:
                 chunk = chunk[text.length_of_lines(chunk[: 2 * HEAD], shape.skip) :]
-            if chunk and not chunk.isspace():
+            if not chunk or chunk.isspace():
+                continue
+            if number == 0:  # most live pieces are no more than this, and a thread would cost more than it saves
+                yield parsed(chunk)
+            else:
                 waiting.append(pool.submit(parsed, chunk))
             if len(waiting) > _AHEAD:
                 yield waiting.popleft().result()

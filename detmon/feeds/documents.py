@@ -32,7 +32,16 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x28\xb5\x2f\xfd": partial(pa.CompressedInputStream, compression="zstd"),
 }
 MAGIC = (*_UNPACKERS, b"PK\x03\x04", b"PAR1")
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError, pa.ArrowException)
+_DAMAGE = (
+    EOFError,
+    OSError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    NotImplementedError,
+    UnicodeError,
+    pa.ArrowException,
+)
 
 
 class Origin(ExitStack):
@@ -101,22 +110,30 @@ class _Unpacked(io.RawIOBase):
     def read(self, size: int = -1) -> bytes:
         if size < 0:
             return b"".join(iter(partial(self.read, 2**20), b""))
-        data = self._stream.read(size)
+        with damage_reported(self._origin.name):
+            data = self._stream.read(size)
         self._size += len(data)
         self._origin.check(self._size)
         return data
 
 
 @contextmanager
-def opened(source: Path | bytes, name: str) -> Iterator[Document]:
-    """The file as it is. Damage that shows while it is being read becomes an `InputError`."""
+def damage_reported(name: str, *also: type[Exception]) -> Iterator[None]:
+    """Turns what libraries raise for a file that they cannot read into an `InputError`."""
     try:
-        with Origin(source, name) as origin:
-            yield Document(name, origin.open, origin)
-    except _DAMAGE as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise InputError(f"{name}: cannot be read: {error.strerror.lower()}") from error
+        yield
+    except InputError:
+        raise
+    except (*_DAMAGE, *also) as error:
+        if isinstance(error, OSError) and error.filename:
+            raise InputError(f"{name}: cannot be read: {str(error.strerror).lower()}") from error
         raise InputError(f"{name}: the file is damaged or cut short ({error}); fetch or save it again") from error
+
+
+@contextmanager
+def opened(source: Path | bytes, name: str) -> Iterator[Document]:
+    with damage_reported(name), Origin(source, name) as origin:
+        yield Document(name, origin.open, origin)
 
 
 def unpack(document: Document, whole: Callable[[Document], bool], depth: int = 0) -> Iterator[Document]:
@@ -137,7 +154,8 @@ def unpack(document: Document, whole: Callable[[Document], bool], depth: int = 0
 
 
 def _member(archive: zipfile.ZipFile, name: str, origin: Origin) -> IO[bytes]:
-    return _unpacked(archive.open(name), origin)
+    with damage_reported(origin.name, ValueError):
+        return _unpacked(archive.open(name), origin)
 
 
 def _unpacked(stream: IO[bytes], origin: Origin) -> Any:

@@ -33,6 +33,8 @@ def resolve(readings: Readings, file: str, names: Sequence[str], columns: Column
         _check_repeats(readings.take(np.arange(min(len(readings), _SAMPLE))), file, columns, context.memory)
     if (speed_unit := settings.speed_unit or columns.units.get("speed", "")) in ("km/h", "m/s"):
         values[SPEED] *= MPH_PER_UNIT[speed_unit]
+    elif not speed_unit and "mph" not in context.learned:
+        _check_speed(readings, file, context)
     volume_unit = settings.volume_unit or columns.units.get("volume")
     if volume_unit == "veh/h":
         values[VOLUME] = values[VOLUME].astype(float) * _poll(readings, file, context) / 3600
@@ -70,6 +72,20 @@ def _poll(readings: Readings, file: str, context: Context) -> int:
     if poll := _known_poll(readings, context):
         return poll
     raise InputError(f"{file}: it has too few stamps to tell the poll interval, which its units need; set reading.poll")
+
+
+def _check_speed(readings: Readings, file: str, context: Context) -> None:
+    """No road's usual speed is over 88 mph. One lane or a few readings that say so are a fault, not a unit."""
+    moving = readings.values[SPEED] > 0
+    speeds = readings.values[SPEED][moving]
+    if len(speeds) < 500:
+        return
+    if 88 < np.median(speeds) < 140 and len(np.unique(readings.key[moving])) > 1 and len(np.unique(speeds)) > 10:
+        raise InputError(
+            f"{file}: its usual speed of {np.median(speeds):.0f} looks like km/h; "
+            'set reading.speed_unit to "km/h" or "mph"'
+        )
+    context.learned.add("mph")
 
 
 def _check_volume(readings: Readings, file: str, called_flow: bool, context: Context) -> None:

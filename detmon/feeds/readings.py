@@ -104,7 +104,7 @@ class Readings:
 
 def keys_from(*parts: list) -> tuple[Key, ...]:
     """From lists of stations, lanes and detectors. `Key(...)` takes three times as long, for every lane and poll."""
-    return tuple(map(partial(tuple.__new__, Key), zip(*parts, strict=True)))  # type: ignore[arg-type]
+    return tuple(map(partial(tuple.__new__, Key), zip(*parts, strict=True)))
 
 
 def positions(keys: Iterable[Key], index: dict[Key, int]) -> np.ndarray:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import PurePath
 
 import numpy as np
@@ -77,14 +78,7 @@ class TableReader:
         zone = "UTC" if self.columns.units.get("timestamp") == "UTC" else self.context.zone
         moments, again = clock.to_utc(parsed, zone)
         time = moments[at]
-        lanes = self.columns.lanes or {0: self.columns.at}
-        values = np.full((3, len(table), len(lanes)), np.nan, np.float32)
-        for n, fields in enumerate(lanes.values()):
-            for i, name in enumerate(FIELDS):
-                if name in fields:
-                    values[i, :, n], wrong = cells.numbers(table[fields[name]], self._thousands * (i == VOLUME))
-                    if wrong.any():
-                        bad[f"the {name} is not a number"] = wrong | bad.get(f"the {name} is not a number", False)
+        values = self._values(table, bad)
         if not moments.all():
             bad = {_NO_STAMP: time == 0} | bad
         if (again < 0).any():
@@ -94,7 +88,7 @@ class TableReader:
             self._repeated_hour(keys, key, time, np.where(keep, again[at], 0))
         readings = Readings(keys, key, time, values[:, :, 0], None, set_aside)
         if self.columns.lanes:
-            readings = _lane_by_lane(readings, list(lanes), values, keep)
+            readings = _lane_by_lane(readings, list(self.columns.lanes), values, keep)
         elif not keep.all():
             readings = readings.take(keep)
         return doubts.resolve(readings, self.file, self.names, self.columns, self.context)
@@ -115,6 +109,18 @@ class TableReader:
         if "lane" in at and None in numbers:
             bad[_NO_LANE] = np.array([k.lane is None and not k.detector for k in keys])[key]
         return keys, key, bad
+
+    def _values(self, table: pa.Table, bad: dict[str, np.ndarray]) -> np.ndarray:
+        """Fields by rows by lanes. Rows with something other than a number are added to `bad`."""
+        lanes = list(self.columns.lanes.values()) or [self.columns.at]
+        values = np.full((3, len(table), len(lanes)), np.nan, np.float32)
+        for (n, at), (i, name) in product(enumerate(lanes), enumerate(FIELDS)):
+            if name in at:
+                values[i, :, n], wrong = cells.numbers(table[at[name]], self._thousands * (i == VOLUME))
+                if wrong.any():
+                    reason = f"the {name} is not a number"
+                    bad[reason] = wrong | bad.get(reason, False)
+        return values
 
     def _stamps(self, table: pa.Table) -> tuple[stamps.Stamps, np.ndarray]:
         """The distinct stamps and each row's position among them."""

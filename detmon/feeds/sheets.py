@@ -4,9 +4,10 @@ import csv
 import io
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from datetime import datetime
 from itertools import islice
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,7 +16,7 @@ from detmon import text
 from detmon.errors import InputError
 from detmon.feeds import cells, delimited
 from detmon.feeds.columns import plain
-from detmon.feeds.documents import Document
+from detmon.feeds.documents import Document, damage_reported
 
 LARGEST = 64 * 2**20
 
@@ -32,7 +33,8 @@ def read(document: Document, score: Callable[[list[str]], int], encoding: str | 
     if is_workbook(document):
         return [sheet for rows in _worksheets(document) if (sheet := _from_header(rows, score))]
     if document.head.startswith(b"PAR1"):
-        sheet = from_table(pq.read_table(document.seekable()))
+        with damage_reported(document.name):
+            sheet = from_table(pq.ParquetFile(document.seekable()).read())
         return [sheet] if score(sheet[0][1]) else []
     shape = delimited.find_header(text.head_lines(document.head, encoding), score)
     if shape is None:
@@ -46,6 +48,9 @@ def read(document: Document, score: Callable[[list[str]], int], encoding: str | 
         rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
     except csv.Error as error:
         raise InputError(f"{document.name}, line {reader.line_num}: {error}; look for an unclosed quote") from None
+    for number, row in rows:
+        if any("\n" in cell and cell.rpartition("\n")[2].count(shape.delimiter) >= len(row) - 1 > 0 for cell in row):
+            raise InputError(f"{document.name}: a quote that is not closed swallows the rows up to line {number}")
     return [sheet] if (sheet := _from_header(rows, score)) else []
 
 
@@ -83,20 +88,19 @@ def _from_header(rows: Sheet, score: Callable[[list[str]], int]) -> Sheet:
     return rows[scores.index(max(scores)) :] if any(scores) else []
 
 
-def _worksheets(document: Document, rows: int | None = None) -> Iterator[Sheet]:
+def _worksheets(document: Document, rows: int | None = None) -> list[Sheet]:
     import openpyxl  # slow to import, and seldom needed
 
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
-            book = openpyxl.load_workbook(document.seekable(), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # type: ignore[union-attr]
-                yield [
-                    (n, [_shown(cell.value, cell.number_format) for cell in row])
-                    for n, row in enumerate(islice(sheet.rows, rows), 1)
-                ]
-    except (KeyError, ValueError, TypeError, SyntaxError) as error:
-        raise InputError(f"{document.name}: the workbook is damaged ({error}); save it again") from error
+    unreadable = damage_reported(document.name, LookupError, ValueError, TypeError, SyntaxError)
+    with unreadable, warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
+        book = openpyxl.load_workbook(document.seekable(), read_only=True, data_only=True)
+        return [_cells_of(sheet, rows) for sheet in book.worksheets]
+
+
+def _cells_of(sheet: Any, rows: int | None) -> Sheet:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    shown = ([_shown(cell.value, cell.number_format) for cell in row] for row in islice(sheet.rows, rows))
+    return list(enumerate(shown, 1))
 
 
 def _shown(value: object, number_format: str | None) -> str:

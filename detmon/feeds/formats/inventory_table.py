@@ -126,6 +126,7 @@ def _rows(file: str, sheet: sheets.Sheet, context: Context, problems: list[Probl
     if any(spelled.get("type", ())) and not any(parsed["type"]):  # such as loop or radar
         problems.append(Problem("bad_row", f"{file}: its type column is not used, as it has none of {_TYPE_NAMES}"))
         del parsed["type"]
+    _simplify(parsed)
     for i, (number, cells_of_row) in enumerate(body):
         row = {role: column[i] for role, column in parsed.items() if column[i] != ""}
         faults = [f"{spelled[role][i][:60]!r} cannot be its {role}" for role in row if row[role] is None]
@@ -138,6 +139,17 @@ def _rows(file: str, sheet: sheets.Sheet, context: Context, problems: list[Probl
         if not unusable:
             unknown_type = {"type": "other"} if "type" in row else {}
             yield unknown_type | {role: value for role, value in row.items() if value is not None}
+
+
+def _simplify(table: dict[str, list]) -> None:
+    """Drops what only describes a station: the direction of a one-way corridor, the one radar that sees its lanes."""
+    if {"corridor", "direction"} <= table.keys():
+        ways = {pair for pair in zip(table["corridor"], table["direction"], strict=True) if all(pair)}
+        if len(ways) == len({corridor for corridor, _ in ways}):
+            del table["direction"]
+    radars = {"station", "detector", "lanes"} <= table.keys() and "lane" not in table
+    if radars and len(set(table["station"])) == len(table["station"]):
+        table["detector"] = ["" if (n or 0) > 1 else d for d, n in zip(table["detector"], table["lanes"], strict=True)]
 
 
 def _unusable(row: Row, names: list[str]) -> str:
@@ -180,13 +192,11 @@ def _scale(role: str, found: columns.Columns, context: Context) -> float:
 
 
 def _entries(row: Row, from_right: bool) -> Iterator[Entry]:
-    corridor, direction = row.get("corridor", ""), row.get("direction", "")
-    if corridor and direction and not corridor.endswith(f" {direction}"):
-        corridor = f"{corridor} {direction}"
+    corridor = f"{row['corridor']} {row.get('direction', '')}".strip() if "corridor" in row else ""
     name = _name(row)
     given = ("milepost", "speed_limit", "name", "type", "controller", "feed", "latitude", "longitude")
     station = Station(name, corridor, **{column: row[column] for column in given if column in row})
     numbers = [int(row.get("lane", 0))] if _is_lane(row) else range(1, int(row.get("lanes", 0)) + 1)
     lanes = [Lane(name, n, row.get("detector", ""), station.type, row.get("field_length") or None) for n in numbers]
-    for lane in lanes or [None]:
+    for lane in lanes or (None,):
         yield Entry(station, lane, from_right, row.get("valid_from"), row.get("valid_until"))

@@ -47,7 +47,7 @@ def _corridor(corridor: markup.Element) -> Iterator[Entry]:
             continue
         limit = markup.number(node.get("s_limit", "55"))  # this default and those below are the DTD's
         station = Station(
-            node.get("station_id") or node.get("name", ""),
+            node.get("station_id") or node.get("name") or "",
             name,
             speed_limit=limit if limit > 0 else None,
             name=node.get("label", ""),

@@ -9,7 +9,7 @@ import numpy as np
 from detmon.errors import InputError
 from detmon.feeds import clock, stamps
 from detmon.feeds.context import Context
-from detmon.feeds.documents import Document
+from detmon.feeds.documents import Document, damage_reported
 from detmon.feeds.readings import Key, Readings, set_aside
 from detmon.localtime import DAY
 from detmon.model import OCCUPANCY, SPEED, VOLUME
@@ -76,7 +76,8 @@ def _fill(values: np.ndarray, document: Document, member: re.Match[str], period:
     bins, odd = divmod(document.archive.getinfo(member[0]).file_size, np.dtype(dtype).itemsize)
     if odd or bins > values.shape[1] or min(int(member[3]), 30) != period:
         return False
-    samples = np.frombuffer(document.archive.read(member[0]), dtype)
+    with damage_reported(document.name, ValueError):
+        samples = np.frombuffer(document.archive.read(member[0]), dtype)
     per_unit = {"c": SCANS_PER_SECOND * period / 100, "o": 100, "op": 100}.get(member[2], 1)
     np.copyto(values[field, :bins], samples / per_unit, "same_kind", where=samples >= 0)
     return True

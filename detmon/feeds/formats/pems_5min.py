@@ -38,7 +38,7 @@ def read(document: Document, context: Context) -> Iterator[Readings]:
             table, imputed = _observed_only(table, starts, document.name)
             yield table, [*uneven, *imputed]
 
-    context = context.fixed(date_order="month-first", volume_unit="count", occupancy_unit="fraction", missing=(-1,))
+    context = context.fixed(**pems_raw.UNITS)
     for readings in TableReader(document.name, shape.names, columns, context).read(tables):
         yield replace(readings, period=300)
 

@@ -14,6 +14,7 @@ from detmon.feeds.rows import TableReader
 from detmon.model import FIELDS
 
 LANES = 8
+UNITS = {"date_order": "month-first", "volume_unit": "count", "occupancy_unit": "fraction", "speed_unit": "mph"}
 STAMP = re.compile(r"\d\d?/\d\d?/\d\d(\d\d)? \d\d?:\d\d(:\d\d)?( [AP]M)?")
 
 
@@ -38,7 +39,7 @@ def read(document: Document, context: Context) -> Iterator[Readings]:
     shape = replace(row, names=[str(i) for i in range(2 + 3 * LANES)])
     lanes = {n + 1: {name: 2 + 3 * n + i for i, name in enumerate(FIELDS)} for n in range(LANES)}
     columns = Columns({"timestamp": 0, "station": 1}, lanes, {})
-    context = context.fixed(date_order="month-first", volume_unit="count", occupancy_unit="fraction")
+    context = context.fixed(**UNITS)
     reader = TableReader(document.name, shape.names, columns, context)
     for readings in reader.read(lambda: delimited.tables(document, shape, columns.measured)):
         yield replace(readings, period=30)
