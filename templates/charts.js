@@ -14,11 +14,11 @@ const LOOKS = {
 const LINES = {
   raw: { colour: "#e06c14", width: 1.3, dash: [] },
   cleaned: { colour: BLUE, width: 1.8, dash: [] },
-  expected: { colour: SOFT, width: 1.2, dash: [4, 3] },
+  expected: { colour: INK, width: 1, dash: [3, 4] },
 };
 // Darker is always worse: slower, or fuller.
 const RAMPS = {
-  speed: ["#2e0b28", "#8f1838", "#dc512c", "#f4a548", "#f7e39b", "#d3e9cf", "#b4dcd3"],
+  speed: ["#2e0b28", "#7a1436", "#c2352e", "#ec7a35", "#f6bb58", "#f7e6a3", "#dcedd0", "#c4e3d6", "#a6d2de"],
   occupancy: ["#e6f2ec", "#f7e39b", "#f4a548", "#dc512c", "#8f1838", "#2e0b28"],
   volume: ["#f2f6fa", "#bcd5ec", "#6fa3d2", "#2a68a8", "#0f2f57"],
 };
@@ -168,7 +168,7 @@ class Plot {
         .map(([name, share]) => (share === 254 ? name : `${name}: ${figure(share / 2.54)}%`));
   }
 
-  line(chart, values, { colour, width, dash }, bridged = 1) {
+  line(chart, values, { colour, width, dash }) {
     const { pen } = this;
     Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineJoin: "round", lineCap: "round" }).setLineDash(dash);
     pen.beginPath();
@@ -176,7 +176,7 @@ class Plot {
     values.forEach((value, i) => {
       if (Number.isNaN(value)) return;
       const point = [this.x(chart.start + (i + 0.5) * chart.step), this.y(value)];
-      if (i - last > bridged) pen.moveTo(...point);
+      if (i - last > 1) pen.moveTo(...point);
       pen.lineTo(point[0] + 0.01, point[1]);
       last = i;
     });
@@ -193,7 +193,7 @@ const highest = (...series) => Math.max(0, ...series.map((values) => values.redu
 
 const CHARTS = {
   series(plot, chart) {
-    const lines = ["expected", "raw", "cleaned"].map((name) => [name, unpack(chart[name])]), status = bytes(chart.status);
+    const lines = ["raw", "cleaned", "expected"].map((name) => [name, unpack(chart[name])]), status = bytes(chart.status);
     plot.frame(180, [16, 8, 32, 46]);
     plot.timeAxis(chart, status.length, 11);
     const spans = chart.failures.map(([from, to, words]) => [Math.max(plot.x(from), plot.left), Math.min(plot.x(to), plot.right), words]);
@@ -203,14 +203,14 @@ const CHARTS = {
     plot.valueAxis(highest(...lines.map(([, values]) => values)));
     plot.clip();
     plot.statusRuns(chart, status, plot.bottom + 3, 8);
-    for (const [name, values] of lines) plot.line(chart, values, LINES[name], name === "expected" ? Math.max(1800 / chart.step, 1) : 1);
+    for (const [name, values] of lines) plot.line(chart, values, LINES[name]);
     for (const [left, right, words] of spans) {
       if (right - left > plot.pen.measureText(words).width + 8) plot.text(words, left, plot.top - 8, "left", "#8c1620");
     }
     return (x) => {
       const i = plot.bin(chart, x), failing = spans.filter(([left, right]) => left <= x && x <= right).map((span) => span[2]);
       if (!(i in status)) return null;
-      const values = lines.map(([name, values]) => `${name}: ${figure(values[i])}${values[i] === chart[name].clipped ? " or more" : ""}`).reverse();
+      const values = lines.map(([name, values]) => `${name}: ${figure(values[i])}${values[i] === chart[name].clipped ? " or more" : ""}`);
       return [moment(chart.start + i * chart.step), ...values, statusWords(status[i]), ...failing];
     };
   },

@@ -49,6 +49,7 @@ def lane_charts(sketch: Sketch, column: int, failures: Sequence[Failure], words:
     scale = _scales(sketch, words)[:, None]
     kinds = {"raw": RAW, "cleaned": CLEANED, "expected": EXPECTED}
     values = {name: sketch.lane(kind, column) * scale for name, kind in kinds.items()}
+    values["expected"] = _held(values["expected"])
     status = _status(sketch.lane_status(column))
     spans = [[f.start, f.end or sketch.end, plain(f.cause)] for f in failures if (f.end or sketch.end) > sketch.start]
     shared = {"kind": "series", "start": sketch.start, "step": sketch.step, "status": status, "failures": spans}
@@ -122,6 +123,16 @@ def duration_histogram(failures: Sequence[Failure], kind: str, now: int) -> Char
 def _scales(sketch: Sketch, words: Words) -> np.ndarray:
     """From the engine's units to the reader's, by field."""
     return np.array([3600 / sketch.poll, 1, words.per_mile])
+
+
+def _held(values: np.ndarray) -> np.ndarray:
+    """Spreads each test window's value, which lies in its first bin, over the rest of the window."""
+    starts = np.flatnonzero(np.isfinite(values).any(axis=0))
+    held = values.copy()
+    for later in range(1, np.diff(starts).min() if len(starts) > 2 else 1):
+        within = starts[starts + later < values.shape[1]]
+        held[:, within + later] = values[:, within]
+    return held
 
 
 def _row_edges(miles: np.ndarray) -> list[float]:

@@ -83,7 +83,7 @@ def _live_detector(scene: Scene, query: Query) -> str:
         raise _NotFound(f"The inventory has no lane {lane!r} at station {station!r}.")
     scene.only_station = station
     span, choices = _window(scene, query, (3, 24, 168), "detector", {"station": station, "lane": lane})
-    sketch = Sketch.read(scene.records, [station], span, [station])
+    sketch = Sketch.read(scene.records, [station], span, [station], finest=300 if span[1] - span[0] > 6 * 3600 else 60)
     return _page("detector", scene, views.detector(scene, column, sketch), choices=choices)
 
 
@@ -144,7 +144,7 @@ def _worst_parts(scene: Scene, bins: int) -> dict[str, Part]:
     """By address, as many corridors as fit."""
     chosen: dict[str, Part] = {}
     lanes = cells = 0
-    for part in sorted(scene.parts, key=lambda part: -scene.trouble[part.lanes].sum()):
+    for part in scene.worst_parts:
         lanes, cells = lanes + part.lanes.stop - part.lanes.start, cells + len(part.stations) * bins
         if chosen and (lanes > _CORRIDOR_LANES or cells > _CORRIDOR_CELLS):
             break

@@ -134,6 +134,10 @@ class Scene:
             score[lane] += 1 + ranks[failure.id] / len(ranks) + (failure.level == "lane")
         return score
 
+    @cached_property
+    def worst_parts(self) -> list[Part]:
+        return sorted(self.parts, key=lambda part: -self.trouble[part.lanes].sum())
+
     def state(self, lane: int) -> str:
         """One of STATES."""
         if failure := self.failing.get(lane):

@@ -23,9 +23,9 @@ _DEPTH = STATUS + len(STATUSES)
 class Sketch:
     """Bins widen as data is added. Once they are an hour wide, the oldest are dropped."""
 
-    def __init__(self, network: Network, poll: int) -> None:
+    def __init__(self, network: Network, poll: int, finest: int = 0) -> None:
         self.network, self.poll = network, poll
-        self.step = next((step for step in STEPS if step >= poll), poll)
+        self.step = next((step for step in STEPS if step >= max(poll, finest)), poll)
         self.first = 0  # the first bin, counted in steps since 1970
         self.used = 0
         capacity = min(max(MOST_CELLS // max(len(network.lanes), 1), 25), MOST_BINS)
@@ -57,12 +57,12 @@ class Sketch:
 
     @classmethod
     def read(
-        cls, records: Records, stations: Sequence[str], span: tuple[int, int], expected: Sequence[str]
+        cls, records: Records, stations: Sequence[str], span: tuple[int, int], expected: Sequence[str], finest: int = 0
     ) -> "Sketch":
         """From the stored rows of some stations, with what was expected of those in `expected`."""
         whole, (start, end) = records.network, span
         network = Network([whole.stations[i] for i in sorted(whole.station_index[s] for s in stations)], whole.lanes)
-        sketch = cls(network, records.poll)
+        sketch = cls(network, records.poll, finest)
         times = np.arange(start - start % records.poll, end, records.poll)
         if start >= end or not stations:
             return sketch

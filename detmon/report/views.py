@@ -30,7 +30,7 @@ def overview(scene: Scene, trust: Trust) -> View:
         "trust": trust,
         "healthy": scene.grades.against_the_past(),
         "recent": sum(f.detected_at > scene.end - DAY for f in scene.open),
-        "corridors": sorted((_corridor_row(scene, part) for part in scene.parts), key=lambda row: -row["failing"]),
+        "corridors": [_corridor_row(scene, part) for part in scene.worst_parts],
         "week": charts.week_chart(scene.grades),
         "ended": sorted(ended, key=lambda f: (f.start - (f.end or 0)) * f.lanes)[:5],
         "problems": scene.problems,
@@ -74,6 +74,7 @@ def corridor(scene: Scene, part: Part, sketch: Sketch, trust: Trust) -> View:
         "maps": sketch.used
         and charts.heat_maps(sketch, [sketch.network.station_index[s.id] for s in chain], scene.words),
         "sketch": sketch,
+        "thin": [row["station"] for row in coverage if row["thin"]],
         "coverage": sorted(coverage, key=lambda row: -(row["error_if_lost"] or 0)),
         "problems": [problem for problem in scene.problems if problem.station in names],
     }

@@ -127,7 +127,7 @@ def test_a_chart_shows_raw_beside_cleaned_under_the_pointer_and_zooms_when_dragg
     chart = page.get_by_role("img", name="Occupancy over time")
     width = chart.bounding_box()["width"]
     chart.hover(position={"x": width - 40, "y": 60})
-    assert re.search(r"3 Mar 09:\d\d\ncleaned: \d+(\.\d)?\nraw: 100\n.*\n100% rejected", page.inner_text("#tip"))
+    assert re.search(r"3 Mar 09:\d\d\nraw: 100\ncleaned: \d+(\.\d)?\n.*\n100% rejected", page.inner_text("#tip"))
     chart.drag_to(chart, source_position={"x": 50, "y": 60}, target_position={"x": 200, "y": 60})
     chart.hover(position={"x": width - 40, "y": 60})
     assert "2 Mar 04:" in page.inner_text("#tip")
