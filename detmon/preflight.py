@@ -19,6 +19,7 @@ from detmon.config.sources import SourceSettings
 from detmon.config.text import read_text
 from detmon.daemon.horizon import AHEAD_SECONDS, LONGEST_GAP
 from detmon.errors import InputError
+from detmon.inventory import Network
 from detmon.localtime import DAY, iso
 from detmon.sources.trial import Sample, sample
 from detmon.travel import route_problems
@@ -42,12 +43,10 @@ def check(path: Path) -> Findings:
         found.warnings.append(f"{path}: it is not UTF-8 and was read as Windows-1252; if wrongly, set reading.encoding")
     unusable = dict(_unusable(config, ()))
     found.errors += [f"{path}: {dotted(key)}: {cause}" for key, cause in unusable.items()]
-    try:
-        found.facts.append(f"rules: {config.rules}, {len(load_rules(config.rules).rules)} rules")
-    except InputError as error:
-        found.errors.append(str(error))
     inventory = _check_inventory(config, found)
-    found.errors += [f"{path}: {error}" for error in _misfits(config, inventory)]
+    network = inventory.at(int(time.time()))
+    _check_rules(config, network, found)
+    found.errors += [f"{path}: {error}" for error in _misfits(config, network)]
     for number, source in enumerate(config.sources):
         if source.type != "push" and not any(key[:2] == ("sources", number) for key in unusable):
             _check_source(source, config, inventory, found)
@@ -94,9 +93,19 @@ def _check_inventory(config: Config, found: Findings) -> feeds.Inventory:
     return inventory
 
 
-def _misfits(config: Config, inventory: feeds.Inventory) -> Iterator[str]:
+def _check_rules(config: Config, network: Network, found: Findings) -> None:
+    try:
+        rules = load_rules(config.rules)
+    except InputError as error:
+        found.errors.append(str(error))
+        return
+    found.facts.append(f"rules: {config.rules}, {_count(rules.rules, 'rule')}")
+    if network.stations:
+        found.warnings += _few([f"{config.rules}: {problem.detail}" for problem in rules.problems(network)])
+
+
+def _misfits(config: Config, network: Network) -> Iterator[str]:
     """Settings that name stations or corridors which the inventory does not have."""
-    network = inventory.at(int(time.time()))
     if not network.stations:
         return
     yield from (f"travel.routes: {problem.detail}" for problem in route_problems(network, config.travel))

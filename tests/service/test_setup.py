@@ -81,7 +81,7 @@ def test_check_shows_the_errors_of_settings_secrets_rules_and_inventory_at_once(
         'inventory = "stations.csv"\nrules = "mine.toml"\n[[sources]]\ntype = "folder"\npath = "absent"\n'
         '[daemon]\nwait_second = 5\n[server]\ntoken = { env = "DETMON_TEST" }\n[store]\ndirectory = "mine.toml/x"',
     )
-    causes = ["did you mean wait_seconds", "absent", "store.directory", "DETMON_TEST", "mine.toml", "stations.csv"]
+    causes = ["did you mean wait_seconds", "absent", "store.directory", "DETMON_TEST", "stations.csv", "mine.toml"]
     assert [cause in error for cause, error in zip(causes, found.errors, strict=True)] == [True] * 6
 
 
@@ -125,6 +125,12 @@ def test_a_code_page_is_not_assumed_silently(tmp_path, encoding):
     (tmp_path / "detmon.toml").write_text(f"# Montréal\n{SOURCE}", encoding)
     warnings = preflight.check(tmp_path / "detmon.toml").warnings
     assert ("Windows-1252" in warnings[0]) == (encoding == "cp1252")
+
+
+def test_a_rule_files_limits_for_an_unknown_station_are_a_warning(tmp_path):
+    (tmp_path / "mine.toml").write_text('extends = "default"\n[by_station.Q7]')
+    found = checked(tmp_path, f'inventory = "stations.csv"\nrules = "mine.toml"\n{SOURCE}')
+    assert "Q7" in found.warnings[0]
 
 
 def test_a_configuration_without_a_source_is_an_error(tmp_path):
