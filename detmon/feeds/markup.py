@@ -71,13 +71,17 @@ def _declares_entities(document: Document) -> InputError:
     return InputError(f"{document.name}: it declares XML entities, and the limit is none; remove the declarations")
 
 
-def name_of(element: Element | None) -> str:
-    return "" if element is None else element.tag.rpartition("}")[2]
+def name_of(element: Element) -> str:
+    return element.tag.rpartition("}")[2]
 
 
 def text_of(element: Element, *names: str) -> str:
     """The text of the first descendant along a path of names."""
-    return (element.findtext("." + "".join(f"//{{*}}{name}" for name in names)) or "").strip()
+    for name in names:
+        if (found := next(element.iterdescendants(f"{{*}}{name}"), None)) is None:
+            return ""
+        element = found
+    return (element.text or "").strip()
 
 
 def number(spelled: str | None) -> float:

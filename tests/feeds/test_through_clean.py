@@ -101,10 +101,9 @@ def test_datex_files_of_two_countries_are_cleaned(shared_data, tmp_path):
 
 def test_work_zone_radars_show_their_gaps_and_need_no_counts(shared_data, tmp_path):
     files = [tmp_path / name for name in ("EB9.csv", "EB11.csv")]
-    first = pd.read_csv(shared_data / "illinois-i80" / "EB9.csv").iloc[:, 1].isna().rolling(50).sum().argmax() - 600
-    for file in files:  # three days, into the first long gap
+    for file in files:  # from the end of April into the first long gap
         header, *rows = (shared_data / "illinois-i80" / file.name).read_text().splitlines(keepends=True)
-        file.write_text(header + "".join(rows[first : first + 864]))
+        file.write_text(header + "".join(rows[1200:2500]))
     cleaned = Cleaned(tmp_path / "out", files, zone="America/Chicago")
     shares = cleaned.lanes.groupby("station").status.value_counts(normalize=True)
     assert shares["EB9", "missing"] == pytest.approx(pd.read_csv(files[0]).iloc[:, 1].isna().mean(), abs=0.01)

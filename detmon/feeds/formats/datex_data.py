@@ -1,9 +1,10 @@
 """DATEX II measured data, version 2 or 3: indexed values for each site, as hourly flow, percent and km/h."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -22,7 +23,9 @@ _VALUES = {  # by its parent's name and its own
     ("occupancy", "percentage"): OCCUPANCY,
     ("averageVehicleSpeed", "speed"): SPEED,
 }
-_TAGS = [f"{{*}}{name}" for _, name in _VALUES]
+_INDEXED = ("measuredValue", "physicalQuantity")  # in versions 2 and 3
+_HOLDERS = {holder for holder, _ in _VALUES}
+_TAGS = [f"{{*}}{name}" for name in (*_INDEXED, "dataError", *chain(*_VALUES))]
 
 
 def recognises(document: Document) -> bool:
@@ -46,7 +49,7 @@ class _Batch:
         self._periods: list[int] = []  # of each row; 0 where it is not stated
         self._at_end: list[bool] = []
         self._moments: dict[str, int] = {}
-        self._unused: dict[str, list[str]] = {_NO_TABLE: [], "the site has no id or no readable time": []}
+        self._unused: dict[str, list[str]] = defaultdict(list)
 
     def add(self, site: markup.Element) -> None:
         reference = site.find("{*}measurementSiteReference")
@@ -97,35 +100,43 @@ def _lanes(
 ) -> dict[tuple[Key, int], list[float]] | None:
     """By lane and period, its three values. Without a table, only a site with one of each can be understood."""
     lanes: dict[tuple[Key, int], list[float]] = {}
-    values = [
-        (index, field, leaf)
-        for indexed in site
-        if (index := indexed.get("index")) is not None and (indices is None or index in indices)
-        for leaf in indexed.iter(*_TAGS)
-        if (field := _VALUES.get((markup.name_of(leaf.getparent()), markup.name_of(leaf)))) is not None
-    ]
-    if indices is None and len({field for _, field, _ in values}) < len(values):
-        return None
-    only_lane = Key(name, 1), _period(site, values) if indices is None else 0
-    for index, field, leaf in values:
-        lanes.setdefault(indices[index] if indices else only_lane, [math.nan] * 3)[field] = _value(leaf, field)
-    return lanes
+    if indices is not None:
+        for index, field, value in _values(site):
+            if index in indices:
+                lanes.setdefault(indices[index], [math.nan] * 3)[field] = value
+        return lanes
+    found: dict[int, float] = {}
+    for _, field, value in _values(site):
+        if field in found:
+            return None
+        found[field] = value
+    return {(Key(name, 1), _period(site)): [found.get(field, math.nan) for field in range(3)]} if found else {}
 
 
-def _value(leaf: markup.Element, field: int) -> float:
-    holder = leaf.getparent()
-    assert holder is not None
-    in_error = len(holder) > 1 and markup.text_of(holder, "dataError") in ("true", "1")
-    no_vehicles = field == SPEED and holder.get("numberOfInputValuesUsed") == "0"
-    return math.nan if in_error or no_vehicles else markup.measurement(leaf.text)
+def _values(site: markup.Element) -> Iterator[tuple[str, int, float]]:
+    """Index, field and value, in one pass: a site holds an indexed element, then a field's, then perhaps an error."""
+    index, holder, usable = "", "", False
+    for element in site.iter(*_TAGS):
+        name = element.tag.rpartition("}")[2]
+        if name in _INDEXED:
+            index, holder = element.get("index", index), ""
+        elif name in _HOLDERS:
+            holder = name
+            usable = name != "averageVehicleSpeed" or element.get("numberOfInputValuesUsed") != "0"
+        elif name == "dataError":
+            usable &= (element.text or "").strip() not in ("true", "1")
+        elif (field := _VALUES.get((holder, name))) is not None:
+            yield index, field, markup.measurement(element.text) if usable else math.nan
+            holder = ""
 
 
-def _period(site: markup.Element, values: list[tuple[str, int, markup.Element]]) -> int:
+def _period(site: markup.Element) -> int:
     """The period that a site states, or that its flow implies beside the number of vehicles behind it; else 0."""
     if (stated := markup.number(markup.text_of(site, "measurementOrCalculationPeriod"))) >= 1:
         return int(stated)
-    for _, field, leaf in values:
-        if field == VOLUME and (rate := markup.number(leaf.text)) > 0 and (flow := leaf.getparent()) is not None:
-            seconds = 3600 * markup.number(flow.get("numberOfInputValuesUsed")) / rate
-            return int(seconds) if seconds in USUAL_POLLS and flow.get("numberOfInputValuesUsed") != "1" else 0
+    for flow in site.iter("{*}vehicleFlow"):
+        vehicles = markup.number(flow.get("numberOfInputValuesUsed"))
+        rate = markup.number(markup.text_of(flow, "vehicleFlowRate"))
+        if vehicles > 1 and rate > 0 and 3600 * vehicles / rate in USUAL_POLLS:
+            return int(3600 * vehicles / rate)
     return 0
