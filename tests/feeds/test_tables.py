@@ -7,6 +7,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -67,6 +68,7 @@ SAVED = {
     "gzip": lambda: gzip.compress(CLEAN.encode()),
     "xz": lambda: lzma.compress(CLEAN.encode()),
     "bzip2": lambda: bz2.compress(CLEAN.encode()),
+    "Zstandard": lambda: pa.compress(CLEAN.encode(), "zstd", asbytes=True),
     "zip": lambda: zipped(**{"day/a.csv": CLEAN, "__MACOSX/._a.csv": "\0\0\0"}),
     "Parquet": lambda: frame().to_parquet(),
     "Parquet in gzip": lambda: gzip.compress(frame().to_parquet()),
