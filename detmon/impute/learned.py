@@ -185,8 +185,8 @@ def _learn(work: np.ndarray, n: int, moments: np.ndarray, start: int, seen: np.n
             work[_WEIGHT, at] = weight * value
     for shift in range(n // 2 + 1):
         row, shifted = np.uint64(start + 3 * n * shift), np.uint64(3 * shift)
-        for at in range(size):
-            moments[row + at] = _FADE * moments[row + at] + work[_WEIGHT, at] * work[_X, shifted + at]
+        for k in range(size):
+            moments[row + k] = _FADE * moments[row + k] + work[_WEIGHT, k] * work[_X, shifted + k]
 
 
 @_inner
