@@ -18,6 +18,8 @@ from detmon.evaluate.imputation import Trial
 from detmon.evaluate.probes import Comparison, read_probes
 from detmon.feeds import Inventory, Reader
 
+_SHORTEST = 4 * 3600  # seconds
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -37,6 +39,10 @@ def evaluate_archive(
         archive = Archive([Path(scratch)], inventory, config)
         if archive.losses.files:
             raise InputError("\n".join(archive.losses.files.values()))
+        if archive.end - archive.start < _SHORTEST:
+            raise InputError(
+                "the readings span under 4 hours, too little to learn from and then hide; give a day or two"
+            )
         network, poll = archive.periods[0].network, archive.grid.poll
         trips = read_probes(probes, network, config) if probes else None
         comparison = Comparison(network, poll, config) if probes else None

@@ -69,7 +69,8 @@ def _free_speeds(network: Network) -> np.ndarray:
     place = np.arange(len(station)) - network.first_lane[station]
     others = network.lane_count[station] - 1
     across = np.where(others > 0, place / np.maximum(others, 1), 0.5)
-    return np.nan_to_num(network.speed_limit, nan=USUAL_LIMIT)[station] + np.interp(across, (0, 1), _OVER_LIMIT)
+    limit = np.where(network.speed_limit >= 10, network.speed_limit, USUAL_LIMIT)  # less stands for "unknown"
+    return limit[station] + np.interp(across, (0, 1), _OVER_LIMIT)
 
 
 @njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)

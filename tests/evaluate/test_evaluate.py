@@ -24,6 +24,7 @@ ROAD = Simulation(stations=9, lanes=2, hours=16)
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("road")
     ROAD.readings().to_pandas().to_csv(folder / "readings.csv", index=False)
+    ROAD.readings(end=ROAD.at(1)).to_pandas().to_csv(folder / "hour.csv", index=False)
     ROAD.inventory().to_pandas().to_csv(folder / "stations.csv", index=False)
     departures = pd.date_range("2026-03-02 10:00", periods=50, freq="3min")
     pd.DataFrame({"departure": departures, "travel_time_s": 240}).to_csv(folder / "trips.csv", index=False)
@@ -62,6 +63,7 @@ def test_the_command_prints_methods_and_estimators(folder):
     [
         (["readings.csv", "--probes", "absent.csv"], "absent.csv: there is no such file"),
         (["readings.csv", "trips.csv"], "trips.csv"),
+        (["hour.csv"], "under 4 hours"),
     ],
 )
 def test_input_that_cannot_be_used_gets_a_plain_message(folder, words, message):
