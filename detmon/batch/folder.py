@@ -3,7 +3,6 @@
 import json
 import shutil
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
 from datetime import date
 from functools import cached_property
 from pathlib import Path
@@ -67,8 +66,8 @@ def write_findings(folder: Path, findings: Findings, archive: Archive, config: C
         "start": archive.start,
         "end": archive.end,
         "priorities": dict(sorted(findings.priorities.items())),
-        "stations": [asdict(station) for station in network.stations],
-        "lanes": [asdict(lane) for lane in network.lanes],
+        "stations": _as_rows(network.stations),
+        "lanes": _as_rows(network.lanes),
     }
     (folder / MANIFEST).write_text(json.dumps(manifest), encoding="utf-8")
 
@@ -157,6 +156,10 @@ class OutputFolder:
             wanted &= pc.field("station").isin(pa.array(stations, pa.string()))
         table = pyarrow.parquet.read_table(self.path / f"{name}.parquet", filters=wanted)
         return table.cast(tables.plain_schema(PARQUET[name]))
+
+
+def _as_rows(records: Sequence[Station | Lane]) -> list[dict[str, object]]:
+    return [{name: getattr(record, name) for name in record.__match_args__} for record in records]
 
 
 def _within(start: int, end: int, stamp: pa.DataType = tables.STAMP) -> pc.Expression:

@@ -1,5 +1,6 @@
 """Commands that work on archives, and the demo."""
 
+import gc
 import subprocess
 import sys
 import time
@@ -62,6 +63,7 @@ def clean(
     config: ConfigFile = None,
 ) -> None:
     """Test and clean an archive; write cleaned data, failures, travel times and a report."""
+    gc.set_threshold(200_000)  # the usual collections go over the libraries' objects again and again
     from detmon.batch.clean import clean_archive
 
     _work_through(clean_archive, readings, out, stations, timezone, rules, config)
