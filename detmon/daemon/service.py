@@ -1,6 +1,5 @@
 """Runs the daemon as a service: the scheduler, the HTTP server, signals and systemd."""
 
-import gc
 import logging
 import queue
 import signal
@@ -15,6 +14,7 @@ from apscheduler.triggers.base import BaseTrigger
 
 from detmon import systemd
 from detmon.config import Config
+from detmon.daemon import memory
 from detmon.daemon.core import Daemon
 from detmon.errors import InputError
 from detmon.report import Mailer, MailError
@@ -25,7 +25,6 @@ from detmon.store.claims import Displaced
 log = logging.getLogger(__name__)
 
 _MAIL_CYCLES = 15  # between looks at whether a mail is due
-_GC_OBJECTS = 200_000  # at the usual 700, the names in each poll set off full collections, which stop every thread
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
@@ -43,7 +42,7 @@ def run(
     """
     if not config.sources:
         raise InputError("the configuration has no [[sources]] table; `detmon init` writes one")
-    gc.set_threshold(_GC_OBJECTS)
+    memory.economise()
     events: queue.SimpleQueue[int | Exception] = queue.SimpleQueue()  # the one queue that a signal handler may use
     with _signals_into(events), Daemon(config, clock) as daemon, ExitStack() as running:
         server = Server(daemon)
