@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from detmon.checks.gaps import mean, only, zero_if_nan
-from detmon.checks.peers import DOWN, LEFT, RIGHT, SELF, UP
+from detmon.checks.peers import LEFT, NEAR, SELF
 from detmon.checks.windows import WINDOW_SECONDS, Window
 from detmon.localtime import DAY, is_weekend
 from detmon.model import OCCUPANCY, SPEED, VOLUME
@@ -43,6 +43,7 @@ class Comparison:
 
     traffic: np.ndarray  # (L,) LIGHT to QUEUED
     usual: np.ndarray
+    expected: np.ndarray  # what each peer implies, on the scale of `Window.logs`
     residual: np.ndarray  # how far the lane is from usual; NaN where nothing can be said
     variance: np.ndarray
     chance: np.ndarray  # (7, L): the part of the variance that the number of vehicles sets
@@ -82,16 +83,17 @@ class Baseline:
         # One is added to both counts, since either may be 0. That shrinks a residual where they are small.
         vehicles = np.exp(usual[VOLUME])
         vehicles[:SELF] *= count
-        residual = logs[:, None] - usual
-        residual[1:, :SELF] -= self.of_peers(only(trusted, logs[1:]))
-        residual[VOLUME] = logs[VOLUME] - np.log(vehicles + 1)
+        expected = usual.copy()
+        expected[1:, :SELF] += self.of_peers(only(trusted, logs[1:]))
+        expected[VOLUME] = np.log(vehicles + 1)
+        residual = logs[:, None] - expected
         own = zero_if_nan(0.5 / (window.count + 1))
         chance = np.concatenate([zero_if_nan(0.5 / (count + 1)), own[None]]) + (own + np.float32(1 / BUSY))
         prior = self._first_noise * UNREST[self._traffic]
         variance = np.maximum(prior + self._current[NOISE], LEAST_NOISE * prior) * chance
         stretch = 1 + 1 / np.fmax(vehicles, np.float32(0.5))
         experience = self._current[WEIGHT, :, SELF] > FAMILIAR, self.seen, self._doubt(residual, slot)
-        return Comparison(self._traffic, usual, residual, variance, chance, stretch, *experience)
+        return Comparison(self._traffic, usual, expected, residual, variance, chance, stretch, *experience)
 
     def learn(self, compared: Comparison, sound: np.ndarray) -> None:
         """`sound` is (3, L): the tests and lanes to learn from."""
@@ -161,8 +163,7 @@ class Baseline:
 
 def _traffic_state(count: np.ndarray, occupancy: np.ndarray, own_count: np.ndarray) -> np.ndarray:
     """Judged from the peers, so that a lane's own fault does not move it."""
-    near = [UP, DOWN, LEFT, RIGHT]
-    count, occupancy = mean(count[near]), occupancy[near]
+    count, occupancy = mean(count[NEAR]), occupancy[NEAR]
     flow = np.where(np.isnan(count), own_count, count) * (3600 / WINDOW_SECONDS)
     queued = (occupancy > QUEUE_OCCUPANCY).sum(axis=0, dtype=np.int8) / (occupancy >= 0).sum(axis=0, dtype=np.int8)
     free = (flow > FLOW_STEPS[0]).astype(np.int8) + (flow > FLOW_STEPS[1])

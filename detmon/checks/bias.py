@@ -62,8 +62,8 @@ class BiasTests:
         # Evidence that the other views never bore out is about a neighbour or a ramp. Start afresh.
         stale = ~agreed & (reported == 0) & (evidence > 1.6 * self._threshold)
         self.evidence[at] = np.minimum(evidence, 1.7 * self._threshold) * ~stale
-        refuted = where(refuted & (reported == 2 * at[0] - 1)).any(axis=0)
-        return up.astype(np.int8) - down, self._recoveries(views, start) | refuted
+        withdrawn = where(refuted & (reported == 2 * at[0] - 1)).any(axis=0)
+        return up.astype(np.int8) - down, self._recoveries(views, start) | withdrawn
 
     def settled(self, views: Views, known: np.ndarray) -> np.ndarray:
         """(3, L): whether a lane may be learned from.
@@ -95,7 +95,7 @@ class BiasTests:
         weight = ~np.isnan(seen + seen[0]) * zero_if_nan(1 / views.variance[test, lane])
         new = np.stack([zero_if_nan(np.clip(seen, -1, 1)) * weight, weight])
         tested = np.where(np.isnan(seen[0]), np.float32(1), FADE)
-        self._sums[:, :, *at] = sums = (self._sums[:, :, *at] * ~fresh + new) * tested
+        self._sums[..., direction, test, lane] = sums = (self._sums[..., direction, test, lane] * ~fresh + new) * tested
         return SIGNS.ravel()[direction] * sums[0] / sums[1]
 
     def _recoveries(self, views: Views, start: int) -> np.ndarray:

@@ -49,7 +49,7 @@ class Verdict(NamedTuple):
     """A slow test's decision to open a failure or, with no cause, to end it."""
 
     track: str
-    index: int  # of the lane or station
+    entity: int  # the lane or station
     time: int
     since: int  # when the fault, or the recovery, began
     cause: str = ""

@@ -4,23 +4,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from detmon.checks.baseline import Baseline, slot_of
+from detmon.checks.baseline import Baseline, Comparison, slot_of
 from detmon.checks.bias import BiasTests
 from detmon.checks.clocks import ClockTest
 from detmon.checks.copies import CopyTest
 from detmon.checks.findings import CODE, Findings, Flag, Verdict
-from detmon.checks.gaps import NAN, only, zero_if_nan
-from detmon.checks.peers import peer_table, station_peer_table
+from detmon.checks.gaps import NAN, only, weighted_mean, zero_if_nan
+from detmon.checks.peers import NEAR, peer_table, station_peer_table
 from detmon.checks.placement import Placement
 from detmon.checks.platoons import LEARN_SECONDS, LONGEST_POLL, Platoons
 from detmon.checks.rules import LearnedTests
-from detmon.checks.views import Views, add_conservation, take_views
+from detmon.checks.views import MIN_WINDOWS, Views, add_conservation, take_views
 from detmon.checks.windows import WINDOW_SECONDS, Window, Windows
 from detmon.checks.wording import bias_evidence
 from detmon.checks.zeros import ZeroTest
 from detmon.inventory import Network, Problem
 from detmon.localtime import clock_time, local_second
-from detmon.model import FIELDS, OCCUPANCY, SPEED, VOLUME, Block, Expected
+from detmon.model import OCCUPANCY, SPEED, VOLUME, Block, Expected
 from detmon.state import State
 
 BIASES = ("count_bias", "occupancy_bias", "speed_bias")  # in the order of the fields
@@ -67,6 +67,7 @@ class Learned:
         self.copies = CopyTest(network, self.baseline.peers, state)
         self.platoons = Platoons(network, min(poll, LONGEST_POLL), state)
         self.clocks, self.placement = ClockTest(self.platoons, state), Placement(self.platoons, state)
+        self._has_peers = bool((self.baseline.peers < len(network.lanes)).any())
         self._follows_platoons = settings.clocks and poll <= LONGEST_POLL and bool(network.corridors)
 
     def process(self, block: Block, found: Findings, first_flag: int, excused: np.ndarray) -> Outcome:
@@ -135,9 +136,19 @@ class Learned:
         self.windows.add(values, faulty, rows)
 
     def _close(self, end: int, outcome: Outcome) -> None:
-        start, first = end - self.windows.seconds, self.network.first_lane
-        slot, next_slot = (slot_of(local_second(moment, self.zone)) for moment in (start, end))
+        slot, next_slot = (slot_of(local_second(t, self.zone)) for t in (end - self.windows.seconds, end))
         window = self.windows.close(end)
+        counting = self.zeros.polls[0] * self.poll < IDLE_SECONDS
+        self.zeros.learn(window, counting, slot)
+        if self._has_peers:
+            self._compare(window, counting, (slot, next_slot), outcome)
+        misplaced = self.placement.misplaced[self.network.station_of]
+        counts = self.baseline.of_peers(only((self.causes() == 0) & ~misplaced, window.count))
+        self.zeros.prepare(only(~misplaced, counts), next_slot)
+
+    def _compare(self, window: Window, counting: np.ndarray, slots: tuple[int, int], outcome: Outcome) -> None:
+        (slot, next_slot), end = slots, window.end
+        start, first = end - self.windows.seconds, self.network.first_lane
         if self._follows_platoons:
             outcome.verdicts += self._follow_platoons(end)
         trusted = (self.causes() == 0) & ~self.placement.misplaced[self.network.station_of]
@@ -149,10 +160,9 @@ class Learned:
         outcome.verdicts += self._judge_copies(views, end)
         if self.settings.bias:
             outcome.verdicts += self._judge_biases(views, start, end)
-        outcome.expected.append(Expected(start, self.windows.seconds, self._expected(window, views)))
+        outcome.expected.append(Expected(start, self.windows.seconds, self._expected(compared)))
 
-        counting, cleared = self.zeros.polls[0] * self.poll < IDLE_SECONDS, self.causes() == 0
-        sound = cleared & counting & ~self.copies.twinned
+        sound = (self.causes() == 0) & counting & ~self.copies.twinned
         settled = self.bias.settled(views, compared.doubt < WELL_KNOWN) & ~self.bias.suspect[VOLUME] & sound
         whole_settled = np.logical_and.reduceat(settled[:1] | ~counting, first, axis=1)
         for baseline, comparison, lanes in ((self.baseline, compared, settled), (self.totals, whole, whole_settled)):
@@ -160,10 +170,6 @@ class Learned:
             if next_slot != slot:
                 baseline.end_slot(slot, lanes)
         self.baseline.withhold(compared, views.implied[VOLUME], self.bias.suspect[VOLUME], slot)
-        self.zeros.learn(window, sound, slot)
-        counts = self.baseline.of_peers(only(trusted & cleared, window.count))
-        counts[:, self.placement.misplaced[self.network.station_of]] = np.nan
-        self.zeros.prepare(counts, next_slot)
 
     def _totals(self, window: Window, views: Views) -> tuple[Window, np.ndarray]:
         """Each station's count and mean occupancy, and the share of that count expected of each lane."""
@@ -179,7 +185,7 @@ class Learned:
             self.placement.review()
         for verdict in self.clocks.decide(end, self.placement.misplaced):
             yield verdict
-            lanes = self.network.columns(verdict.index)
+            lanes = self.network.columns(verdict.entity)
             for lane in range(lanes.start, lanes.stop):
                 yield from self._supersede(lane, end)
 
@@ -221,8 +227,7 @@ class Learned:
                 evidence = bias_evidence(test, self.bias.shifts(test, lane), clock_time(since, self.zone))
                 yield Verdict(BIASES[test], lane, end, since, BIASES[test], evidence)
 
-    def _expected(self, window: Window, views: Views) -> np.ndarray:
-        expected = np.exp(window.logs - views.implied)
-        count = np.maximum(expected[VOLUME] - 1, 0)
-        values = {"volume": count * (self.poll / WINDOW_SECONDS), "occupancy": count * expected[OCCUPANCY]}
-        return np.stack([values.get(field, expected[SPEED]) for field in FIELDS])
+    def _expected(self, compared: Comparison) -> np.ndarray:
+        weights = (compared.seen[:, NEAR] >= MIN_WINDOWS) & ~np.isnan(compared.expected[:, NEAR])
+        count, per_vehicle, speed = np.exp(weighted_mean(compared.expected[:, NEAR], weights, 1))
+        return np.stack([(count - 1) * (self.poll / WINDOW_SECONDS), (count - 1) * per_vehicle, speed])

@@ -6,6 +6,7 @@ from detmon.inventory import Network
 
 # Rows of the peer table. SELF compares a lane with its own past.
 UP, DOWN, FAR_UP, FAR_DOWN, LEFT, RIGHT, SELF = range(7)
+NEAR = [UP, DOWN, LEFT, RIGHT]
 NEAR_MILES = 4.0  # further apart, two stations share too little of their traffic
 
 

@@ -32,10 +32,6 @@ class ZeroTest:
         self._station_missed = state.array("zeros.station_missed", (2, "station"), np.float32)
         self._mainline = np.array([lane.type == "mainline" for lane in network.lanes])
 
-    @property
-    def dead(self) -> np.ndarray:
-        return self.polls[1] > 0
-
     def scan(self, values: np.ndarray, raw_volume: np.ndarray, rows: slice, age: np.ndarray) -> None:
         """Writes into `age`, for each reading of a dead lane, how many polls its zeros have lasted."""
         places = self.network.first_lane, self.network.lane_count, self.baseline.peers, self._peer, self._ratio
@@ -125,11 +121,13 @@ def _scan(
             for i in lanes:
                 if raw[t, i] != 0:
                     continue
-                # Vehicles that went round a blocked lane are still in the station's total.
-                a = min(missed[0, i], 2 * missed[2, i]) if missed[2, i] > 0.4 * missed[0, i] else 0.0
-                b = min(missed[1, i], 2 * missed[3, i]) if missed[3, i] > 0.4 * missed[1, i] else 0.0
-                one_side = max(a, b) >= 8 * limit and min(missed[0, i], missed[1, i]) < limit
-                unconfirmed = min(missed[0, i], missed[1, i]) >= 40 * limit
-                if polls[1, i] or whole or min(a, b) >= limit or one_side or unconfirmed:
-                    polls[1, i] += 1
-                    age[t, i] = polls[0, i]
+                # Vehicles that went round a blocked lane are still in the station's total. Those that are held in a
+                # queue are missing from it for a while, so a verdict can be taken back until it is beyond doubt.
+                share = 0.3 if polls[1, i] else 0.4
+                a = min(missed[0, i], 2 * missed[2, i]) if missed[2, i] > share * missed[0, i] else 0.0
+                b = min(missed[1, i], 2 * missed[3, i]) if missed[3, i] > share * missed[1, i] else 0.0
+                least = min(missed[0, i], missed[1, i])
+                one_side = max(a, b) >= 8 * limit and least < 0.1 * max(a, b) + limit
+                dead = whole or min(a, b) >= limit or one_side or (polls[1, i] > 0 and least >= 20 * limit)
+                polls[1, i] = (polls[1, i] + 1) * dead
+                age[t, i] = polls[0, i] * dead

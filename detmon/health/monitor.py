@@ -154,7 +154,7 @@ class Monitor:
         return status, pa.concat_tables(tables)
 
     def _record(self, verdict: Verdict) -> None:
-        key = verdict.track, verdict.index
+        key = verdict.track, verdict.entity
         if verdict.cause:
             level = "station" if verdict.track == "clock_offset" else "lane"
             self.ledger.report(key, level, verdict.time, verdict.since, verdict.cause, verdict.evidence)

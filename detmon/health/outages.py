@@ -72,6 +72,7 @@ class Outages:
 
         evidence = partial(self._feed_evidence, feeds)
         cause = self._follow("feed_fault", block, feeds, feeds.symptom, evidence, feeds.age)[:, feed_of]
+        symptom[(symptom == cause) & (cause > 0)] = UNKNOWN
         shared, age, station_proof = self._shared(symptom, found.age, proof)
         evidence = partial(self._fault_evidence, block, found, True)
         above = self._follow("station_fault", block, feeds, shared, evidence, age, station_proof)[:, station_of]

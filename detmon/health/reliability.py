@@ -63,7 +63,7 @@ def _episodes(failures: Iterable[Failure], network: Network) -> np.ndarray:
             lanes = np.r_[network.columns(network.station_index[f.station])]
         else:
             continue
-        totals[:, lanes] += [[1], [f.end is not None], [(f.end or f.start) - f.start]]
+        totals[:, lanes] += np.array([1, f.end is not None, (f.end or f.start) - f.start])[:, None]
     return totals
 
 
