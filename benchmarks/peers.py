@@ -3,6 +3,7 @@
     pip install ".[peers]" && python benchmarks/peers.py
 
 Each library gets the same simulated occupancy, already in its own form, and must find the same planted faults.
+pecos spends its time on each run of failed readings, so its speed depends on --lost.
 """
 
 import argparse
@@ -39,8 +40,10 @@ OUT_OF_RANGE, STUCK, MISSING = 100, slice(1000, 1200), 2000  # rows, in every te
 Test = Callable[[], np.ndarray]  # runs the tests, and returns (polls, lanes): whether any failed
 
 
-def occupancy(lanes: int) -> np.ndarray:
-    values = np.random.default_rng(0).gamma(2, 4, (POLLS, lanes)).clip(0, 100).round(2)
+def occupancy(lanes: int, lost: float) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    values = rng.gamma(2, 4, (POLLS, lanes)).clip(0, 100).round(2)
+    values[:, ::2][rng.random((POLLS, len(values[0, ::2]))) < 2 * lost] = np.nan
     values[OUT_OF_RANGE, ::10], values[STUCK, ::10], values[MISSING, ::10] = 140, 7.5, np.nan
     return values
 
@@ -90,13 +93,15 @@ def with_pecos(values: np.ndarray) -> Test:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--lanes", type=int, default=1000)
-    values, rates = occupancy(parser.parse_args().lanes), {}
+    parser.add_argument("--lost", type=float, default=0.01, help="the share of readings lost at random")
+    options = parser.parse_args()
+    values, rates = occupancy(options.lanes, options.lost), {}
     for name, prepare in (("detmon", with_detmon), ("ioos_qc", with_ioos_qc), ("pecos", with_pecos)):
         test = prepare(values)
         began = time.perf_counter()
         failed = test()
         rates[name] = values.size / (time.perf_counter() - began)
-        if not failed[[OUT_OF_RANGE, STUCK.stop - 1, MISSING], ::10].all() or failed[:, 1::10].any():
+        if not failed[[OUT_OF_RANGE, STUCK.stop - 1, MISSING], ::10].all() or failed[:, 1::2].any():
             raise SystemExit(f"{name} did not find the planted faults, and only those")
         print(f"{name:8} {rates[name]:12,.0f} readings a second")
     ratio = rates["detmon"] / max(rates["ioos_qc"], rates["pecos"])

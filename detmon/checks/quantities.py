@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
+from detmon.checks.gaps import only
 from detmon.inventory import Network
 from detmon.localtime import DAY
 from detmon.model import FEET_PER_MILE_PERCENT, OCCUPANCY, SPEED, VOLUME, Block
@@ -39,21 +40,27 @@ class Quantities:
         self.reported = ~np.isnan(block.values)
         self.present = self.reported.any(axis=0)
         self.rejected = np.zeros(block.values.shape, bool)  # by the rules applied so far
-        self.measures = self._measures()
-        self.measures_occupancy, self.measures_speed = self.measures[OCCUPANCY], self.measures[SPEED]
         self.duplicate = np.zeros((1, 1), np.uint8) if block.duplicates is None else block.duplicates
 
-    def _measures(self) -> np.ndarray:
+    @cached_property
+    def measures(self) -> np.ndarray:
         """Some feeds write 0 for a field that a detector lacks, so only a value above 0 shows that it has one."""
         known = self.memory.measures
         measures = np.repeat(known[:, None], len(self.block), axis=1)
-        for field in range(3):
-            lanes = np.flatnonzero(~known[field])
-            values = self.block.values[field][:, lanes]
-            shown = values >= 0 if field == VOLUME else values > 0
-            measures[field][:, lanes] = np.logical_or.accumulate(shown, axis=0)
+        for field in np.flatnonzero(~known.all(axis=1)):
+            shown = self.reported[field] if field == VOLUME else self.block.values[field] > 0
+            lanes = np.flatnonzero(~known[field] & shown.any(axis=0))
+            measures[field][:, lanes] = np.logical_or.accumulate(shown[:, lanes], axis=0)
         known[:] = measures[:, -1]
         return measures
+
+    @property
+    def measures_occupancy(self) -> np.ndarray:
+        return self.measures[OCCUPANCY]
+
+    @property
+    def measures_speed(self) -> np.ndarray:
+        return self.measures[SPEED]
 
     @cached_property
     def flow(self) -> np.ndarray:
@@ -61,7 +68,7 @@ class Quantities:
 
     @cached_property
     def moving_speed(self) -> np.ndarray:
-        return np.where(self.volume == 0, np.float32(np.nan), self.speed)
+        return only(self.volume != 0, self.speed)
 
     @cached_property
     def speeding(self) -> np.ndarray:
@@ -86,25 +93,22 @@ class Quantities:
         _lowest_other(np.ascontiguousarray(self.occupancy), network.first_lane, network.lane_count, lowest)
         return lowest
 
-    @cached_property
-    def _changes(self) -> np.ndarray:
-        changes = np.empty(self.block.values.shape, np.float32)
-        moving = np.where(self.moving_speed > 0, self.speed, np.float32(np.nan))
-        for field, values in enumerate((self.volume, self.occupancy, moving)):
-            _change(np.ascontiguousarray(values), self.memory.last[field], changes[field])
+    def _change_of(self, field: int, values: np.ndarray) -> np.ndarray:
+        changes = np.empty(values.shape, np.float32)
+        _change(np.ascontiguousarray(values), self.memory.last[field], changes)
         return changes
 
-    @property
+    @cached_property
     def volume_change(self) -> np.ndarray:
-        return self._changes[VOLUME]
+        return self._change_of(VOLUME, self.volume)
 
-    @property
+    @cached_property
     def occupancy_change(self) -> np.ndarray:
-        return self._changes[OCCUPANCY]
+        return self._change_of(OCCUPANCY, self.occupancy)
 
-    @property
+    @cached_property
     def speed_change(self) -> np.ndarray:
-        return self._changes[SPEED]
+        return self._change_of(SPEED, only(self.moving_speed > 0, self.speed))
 
     @cached_property
     def change(self) -> np.ndarray:
