@@ -260,7 +260,7 @@ const CHARTS = {
     const minutes = unpack(chart.minutes);
     plot.frame(42, [2, 0, 13, 0]);
     plot.across(chart.start, chart.start + minutes.length * chart.step);
-    plot.ceiling = chart.minutes.top;
+    plot.ceiling = Math.max(chart.minutes.top, 2.5 * Math.min(...minutes.filter((m) => m), chart.minutes.top)); // free flow lies low
     const words = plot.verdicts(chart, plot.bottom, 11);
     plot.line(chart, minutes, { ...LINES.cleaned, width: 1.4 });
     return (x) => {

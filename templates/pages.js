@@ -23,6 +23,7 @@ function arrange(section) {
     const text = `${row.textContent} ${row.dataset.words ?? ""}`.toLowerCase();
     row.hidden = !words.every((word) => text.includes(word)) || (++found > section.dataset.rows && !whole);
   }
+  section.classList.add("arranged");
   more.hidden = found > 0 && (whole || found <= section.dataset.rows);
   more.disabled = !found;
   more.textContent = found ? `Show all ${found.toLocaleString("en-US")}` : "Nothing matches";
@@ -115,7 +116,8 @@ function browseFile() {
 
 // A page left open must not keep saying "post" once its estimates are too old, whatever became of the daemon.
 function stayCurrent(seconds) {
-  let fetched = Date.now(), asked = fetched;
+  const cached = performance.getEntriesByType("navigation")[0]?.type === "back_forward"; // so of unknown age
+  let fetched = cached ? 0 : Date.now(), asked = fetched;
   const expire = () => {
     for (const part of all("[data-holds]")) {
       if (Date.now() - fetched > 1000 * part.dataset.holds) part.replaceWith(part.querySelector("template").content);
@@ -144,6 +146,7 @@ function stayCurrent(seconds) {
   setInterval(tick, 1000);
   document.addEventListener("visibilitychange", tick);
   show();
+  tick();
 }
 
 let drawnWidth = innerWidth;

@@ -18,7 +18,7 @@ app = typer.Typer()
 
 @app.command()
 def report(
-    config: Annotated[Path | None, typer.Option(metavar="FILE", help="The daemon's configuration.")] = None,
+    config: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: detmon.toml.")] = None,
     day: Annotated[
         str | None, typer.Option("--date", metavar="YYYY-MM-DD", help="Default: the last whole day.")
     ] = None,
@@ -33,7 +33,7 @@ def report(
     from detmon.report.daily import Daily
 
     if config is None and (send or test or folder is None):
-        raise InputError("give the daemon's configuration with --config FILE, or only print with --from DIR")
+        config = Path("detmon.toml")
     settings = load_config(config) if config else Config()
     if not (send or test):
         records = _records(folder, settings)

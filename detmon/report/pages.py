@@ -37,12 +37,12 @@ def render_page(live: Live, path: str, query: Query) -> tuple[int, str]:
         if path not in _PAGES:
             raise _NotFound("There is no such page.")
         if span is None:
-            return 200, _notice(live, "Waiting for the first readings", "This page will refresh by itself.")
+            return 200, _notice(live, "Waiting for the first readings", "This page will refresh by itself.", 3)
         days, page = _PAGES[path]
         scene = Scene(live.records, live.config, span, days, live)
-        return 200, _document(live.config, page(scene, query), scene=scene, live=live, overview=path == "/")
+        return 200, _document(live.config, page(scene, query), scene, live, 20 if path == "/" else 60)
     except _NotFound as reason:
-        return 404, _notice(live, "Not found", str(reason))
+        return 404, _notice(live, "Not found", str(reason), 60)
 
 
 def write_report(records: Records, path: Path, config: Config, sketch: Sketch | None = None) -> None:
@@ -167,8 +167,8 @@ def _page(name: str, scene: Scene, view: views.View, **more: object) -> str:
     return render(f"{name}.html", scene=scene, words=scene.words, **{"choices": (), "detail": None} | view | more)
 
 
-def _notice(live: Live, title: str, text: str) -> str:
-    return _document(live.config, render("notice.html", title=title, text=text), live=live)
+def _notice(live: Live, title: str, text: str, refresh: int) -> str:
+    return _document(live.config, render("notice.html", title=title, text=text), live=live, refresh=refresh)
 
 
 def _document(
@@ -176,7 +176,7 @@ def _document(
     main: str,
     scene: Scene | None = None,
     live: Live | None = None,
-    overview: bool = False,
+    refresh: int = 0,
     others: Mapping[str, str] | None = None,
 ) -> str:
     troubles = live.vitals().troubles if live else {}
@@ -186,7 +186,7 @@ def _document(
         others={address: Markup(page) for address, page in (others or {}).items()},
         scene=scene,
         timezone=scene.records.timezone if scene else config.timezone,
-        refresh=live and (3 if scene is None or "backlog" in troubles else 20 if overview else 60),
+        refresh=min(refresh, 5) if "backlog" in troubles else refresh,  # seconds; 0 for a file
         troubles=troubles,
         **assets(),
     )
