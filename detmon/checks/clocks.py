@@ -29,23 +29,22 @@ class ClockTest:
         active = self.platoons.active(IN_STEP_SECONDS // self.poll)
         near = self.platoons.near
         rows = sides((near >= 0) & (active & ~self.open & ~misplaced)[near])
-        stations = np.flatnonzero(active & (rows[1] >= 0))
+        # The test is dear, so stations take turns: each quarter hour, unless one is already in question.
+        turn = self._turn + end // WINDOW_SECONDS
+        stations = np.flatnonzero(active & (rows[1] >= 0) & ((turn % 3 == 0) | self.open | (self._candidate != 0)))
         if not len(stations):
             return
         others = near[rows[:, stations], stations]
         lags, matched = self._usual_lags(stations, others, rows[:, stations])
-        sums = self.platoons.correlate(
-            np.tile(stations, 2), others.ravel(), lags.ravel(), 1, IN_STEP_SECONDS // self.poll
-        )
-        in_step = _scores(sums).max(axis=(0, 2))
+        own, polls = np.tile(stations, 2), IN_STEP_SECONDS // self.poll
+        in_step = _scores(self.platoons.correlate(own, others.ravel(), lags.ravel(), 1, polls)).max(axis=(0, 2))
         self._in_step_at[stations[in_step >= IN_STEP]] = end
         self._candidate[stations[in_step >= IN_STEP]] = 0
         for station in stations[self.open[stations] & (in_step >= BACK_IN_STEP)].tolist():
             self.open[station] = False
             yield Verdict("clock_offset", station, end, end - IN_STEP_SECONDS // 2)
-        # A search is dear, so stations take turns: each quarter hour, or each hour for one that never matched.
-        turn = (self._turn[stations] + end // WINDOW_SECONDS) % np.where(matched, 3, 12) == 0
-        due = turn | (self._candidate[stations] != 0)
+        # One that has never matched its neighbours is searched only once an hour.
+        due = matched | (turn[stations] % 12 == 0) | (self._candidate[stations] != 0)
         lost = (in_step < IN_STEP) & ~self.open[stations] & due
         if lost.any():
             yield from self._search(stations[lost], others[:, lost], lags[:, lost], end)

@@ -1,7 +1,7 @@
 """Reports each outage once, at the highest level that failed: feed, controller, station or lane."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -48,38 +48,43 @@ class Outages:
         ordered = stations[:, self._by_controller]
         controllers = np.logical_and.reduceat(ordered, self._controller_starts, axis=1) if ordered.size else ordered
         of, station_of = self.places.of_stations, self.network.station_of
-        feed_out = feeds.silent[:, of["feed"]]
+        feed_out = feeds.silent.take(of["feed"], axis=1)
         above = feed_out | _spread(controllers, of["controller"])
 
         def follow(level: str, silent: np.ndarray, covered: np.ndarray | bool) -> np.ndarray:
-            symptom = np.where(covered, np.int8(UNKNOWN), silent * NO_DATA)
+            symptom = silent * NO_DATA | covered * np.int8(UNKNOWN)
             return self._follow(f"{level}_silence", block, feeds, symptom, partial(self._silence_evidence, level)) > 0
 
-        out = follow("feed", feeds.silent, False)[:, of["feed"]]
+        out = follow("feed", feeds.silent, False).take(of["feed"], axis=1)
         covered = feed_out[:, self._by_controller[self._controller_starts]]
         out |= _spread(follow("controller", controllers, covered), of["controller"])
         out |= follow("station", stations, above)
-        return (out[:, station_of] | follow("lane", ~present & watched, (above | stations)[:, station_of])) & ~present
+        return (
+            out.take(station_of, axis=1)
+            | follow("lane", ~present & watched, (above | stations).take(station_of, axis=1))
+        ) & ~present
 
     def faults(self, block: Block, found: Findings, feeds: feed.FeedView) -> np.ndarray:
         """(T, L): the cause of the open failure that covers each reading, or 0."""
         station_of, feed_of = self.network.station_of, self.places.of_lanes["feed"]
-        symptom = np.where(found.present, found.symptom, np.int8(UNKNOWN))
+        symptom = found.symptom | ~found.present * np.int8(UNKNOWN)
         if feeds.suspected.any():
-            symptom[feeds.suspected[:, feed_of]] = UNKNOWN
+            symptom[feeds.suspected.take(feed_of, axis=1)] = UNKNOWN
         proof = ~(block.values[VOLUME] <= 0) * np.uint8(COUNTING)
         proof |= ((block.values[SPEED] > 0) & (block.values[SPEED] < QUEUE_SPEED)) * np.uint8(SLOW)
 
         evidence = partial(self._feed_evidence, feeds)
-        cause = self._follow("feed_fault", block, feeds, feeds.symptom, evidence, feeds.age)[:, feed_of]
+        cause = self._follow("feed_fault", block, feeds, feeds.symptom, evidence, feeds.age).take(feed_of, axis=1)
         symptom[(symptom == cause) & (cause > 0)] = UNKNOWN
         shared, age, station_proof = self._shared(symptom, found.age, proof)
         evidence = partial(self._fault_evidence, block, found, True)
-        above = self._follow("station_fault", block, feeds, shared, evidence, age, station_proof)[:, station_of]
-        symptom[(shared > 0)[:, station_of] | ((symptom == above) & (above > 0))] = UNKNOWN
+        above = self._follow("station_fault", block, feeds, shared, evidence, age, station_proof).take(
+            station_of, axis=1
+        )
+        symptom[(shared > 0).take(station_of, axis=1) | ((symptom == above) & (above > 0))] = UNKNOWN
         evidence = partial(self._fault_evidence, block, found, False)
         own = self._follow("lane_fault", block, feeds, symptom, evidence, found.age, proof)
-        return np.where(own > 0, own, np.where(above > 0, above, cause))
+        return own + (own == 0) * (above + (above == 0) * cause)
 
     def _shared(self, symptom: np.ndarray, age: np.ndarray, proof: np.ndarray) -> tuple[np.ndarray, ...]:
         """(T, S) each: the lasting symptom that all of a station's lanes have, its age, and what any lane proves."""
@@ -97,7 +102,10 @@ class Outages:
         return shared, ages, proofs
 
     def _any_lane(self, lanes: np.ndarray) -> np.ndarray:
-        return np.logical_or.reduceat(lanes, self.network.first_lane, axis=1)
+        """Lane by lane across all stations at once, which is several times as fast as `reduceat`."""
+        first, count = self.network.first_lane, self.network.lane_count
+        places = (first + np.minimum(n, count - 1) for n in range(count.max()))
+        return reduce(np.logical_or, (lanes.take(columns, axis=1) for columns in places))
 
     def _follow(
         self,
@@ -146,4 +154,4 @@ class Outages:
 
 def _spread(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     """Takes columns by an index in which -1 means none."""
-    return np.pad(values, ((0, 0), (0, 1)))[:, index]
+    return np.pad(values, ((0, 0), (0, 1))).take(index, axis=1)

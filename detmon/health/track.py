@@ -10,7 +10,7 @@ from detmon.checks.rules import FailureTiming
 from detmon.model import CAUSES, Block
 from detmon.state import State
 
-UNKNOWN = -1  # a symptom that says nothing either way; 0 is a sound reading, and above that a cause
+UNKNOWN = -1  # a symptom that says nothing either way, all bits set; 0 is a sound reading, and above that a cause
 COUNTING, SLOW = 1, 2  # what a sound reading proves: that the detector counts, that it can read a low speed
 _DEAD, _LOCKED, _CHATTER = CODE["dead"], CODE["speed_locked"], CODE["chatter"]
 _CAUSE, _START, _LAST, _CLEAN, _STRUCTURAL, _SPELLS, _RETURNS, _LEVEL, _FIRST, _PREVIOUS, _ENDED = range(11)
