@@ -1,6 +1,7 @@
 """What tests of several packages share."""
 
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -13,3 +14,12 @@ def require(present, what):
     """Skips a test whose server, browser or data is absent. In CI nothing may be absent, so there it fails."""
     if not present:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def until(condition, seconds=240):
+    """The condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the condition was never met"
+        time.sleep(0.02)
+    return found

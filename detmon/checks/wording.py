@@ -23,7 +23,9 @@ def bias_evidence(test: int, shifts: np.ndarray, since: str) -> str:
     size = f"{abs(shifts[0] - 1):.0%} {'over' if shifts[0] > 1 else 'under'}"
     text = f"{OPENINGS[test].format(size)} since {since}: {', '.join(against)}"
     if test == VOLUME:
-        return f"{text}; the other lanes do not make up the difference"
+        return f"{text}; the other lanes do not make up the difference" if np.isfinite(views[PHYSICS_A]) else text
+    if test == OCCUPANCY:
+        return f"{text}; neither its count nor the traffic's speed explains it"
     if np.isfinite(views[PHYSICS_A]):
         return f"{text}; the vehicle length that it implies has changed by {views[PHYSICS_A] - 1:+.0%}"
-    return f"{text}; its count does not explain it"
+    return text

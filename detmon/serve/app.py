@@ -75,7 +75,7 @@ def metrics(request: Request) -> Response:
 
 def _page(request: Request, live: Daemon) -> HTMLResponse:
     code, html = report.render_page(live, request.scope["route"].path, dict(request.query_params))
-    return HTMLResponse(html, code)
+    return HTMLResponse(html, code, {"Cache-Control": "no-store"})  # or a proxy could leave "post" standing
 
 
 async def _refuse(request: Request, error: Exception) -> JSONResponse:

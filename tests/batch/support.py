@@ -3,7 +3,6 @@
 import re
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
 
 import pandas as pd
@@ -29,14 +28,6 @@ def assert_same_results(one, other):
         frames = (read(folder, name).sort_values(keys, ignore_index=True) for folder in (one, other))
         pd.testing.assert_frame_equal(*frames, check_exact=True, obj=name)
     assert (one / "run.json").read_text() == (other / "run.json").read_text()
-
-
-def wait_for(condition, seconds=240):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.05)
-    return found
 
 
 @contextmanager

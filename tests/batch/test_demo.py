@@ -10,7 +10,8 @@ import pytest
 
 import detmon
 from detmon import demo
-from tests.batch.support import DETMON, running_demo, wait_for
+from tests.batch.support import DETMON, running_demo
+from tests.support import until
 
 SATURDAY = 1_772_841_600  # 00:00 UTC
 
@@ -44,7 +45,7 @@ def test_the_demo_serves_its_history_goes_on_live_and_cleans_up(tmp_path):
             answer = client.get("/api/v1/routes/Demo Freeway East").json()
             return answer.get("timestamp") and datetime.fromisoformat(answer["timestamp"]).timestamp()
 
-        wait_for(lambda: (issued() or 0) > started)
+        until(lambda: (issued() or 0) > started)
         assert "S03" in client.get("/").text
         assert 'cause="count_bias"' in client.get("/metrics").text
         assert client.get("/healthz").status_code == 200

@@ -6,8 +6,8 @@ import venv
 import httpx
 
 from detmon.simulate import Fault, Simulation
-from tests.batch.support import read, running_demo, wait_for
-from tests.support import ROOT, require
+from tests.batch.support import read, running_demo
+from tests.support import ROOT, require, until
 
 
 def test_the_wheel_runs_clean_and_the_demo_in_a_new_environment_outside_the_checkout(tmp_path):
@@ -29,7 +29,7 @@ def test_the_wheel_runs_clean_and_the_demo_in_a_new_environment_outside_the_chec
         assert "stuck_on" in set(read(tmp_path / "out", "failures.csv").cause)
     assert "S02" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     with running_demo([scripts / "detmon"], **away) as url:
-        wait_for(lambda: "S03" in httpx.get(url, timeout=120).text)
+        until(lambda: "S03" in httpx.get(url, timeout=120).text)
     without_dask = subprocess.run([clean[0], "backfill", *clean[2:]], capture_output=True, text=True, **away)
     assert without_dask.returncode == 2
     assert "[dask]" in without_dask.stderr

@@ -18,7 +18,8 @@ from detmon.daemon import Daemon, run
 from detmon.model import Command
 from detmon.simulate import Fault, Simulation
 from detmon.store import open_records
-from tests.daemon.rig import HEADER, Rig, differences, pieces, settle, until
+from tests.daemon.rig import HEADER, Rig, differences, pieces, settle
+from tests.support import until
 
 FAULTS = [
     Fault("stuck_on", "S02", 1, at=15, hours=2),

@@ -4,7 +4,6 @@ import itertools
 import re
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
 
 import httpx
@@ -17,6 +16,7 @@ from detmon.daemon import Daemon
 from detmon.engine import Engine
 from detmon.simulate import Fault, Simulation
 from detmon.store import checkpoints, open_records
+from tests.support import until
 
 FOREVER = 0, 2**40
 HEADER = b"timestamp,station,lane,volume,occupancy,speed\n"
@@ -148,11 +148,3 @@ def settle(daemon):
 def crash(daemon):
     """Drops a daemon without its last commit and checkpoint."""
     daemon.store.close()
-
-
-def until(condition, seconds=180):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "the condition was never met"
-        time.sleep(0.02)
-    return found

@@ -7,7 +7,8 @@ from detmon import tables
 from detmon.daemon import Daemon
 from detmon.errors import InputError
 from detmon.localtime import DAY, iso
-from tests.daemon.rig import FOREVER, ROAD, HandClock, Rig, in_order, outcomes, raw_volume, settle, until
+from tests.daemon.rig import FOREVER, ROAD, HandClock, Rig, in_order, outcomes, raw_volume, settle
+from tests.support import until
 
 
 def row(moment, volume=7, station="S01", lane=1):

@@ -13,9 +13,9 @@ from detmon.errors import InputError
 from detmon.localtime import DAY
 from detmon.model import Command
 from detmon.store import StoreError, checkpoints
-from tests.daemon.rig import ROAD, HandClock, Rig, crash, differences, outcomes, settle, until
+from tests.daemon.rig import ROAD, HandClock, Rig, crash, differences, outcomes, settle
 from tests.store.postgres import postgres_server, postgres_url  # noqa: F401
-from tests.support import ROOT
+from tests.support import ROOT, until
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,8 @@ import pytest
 from detmon.daemon import Daemon
 from detmon.errors import InputError
 from detmon.localtime import iso
-from tests.daemon.rig import ROAD, Rig, crash, differences, in_order, outcomes, raw_volume, until
+from tests.daemon.rig import ROAD, Rig, crash, differences, in_order, outcomes, raw_volume
+from tests.support import until
 
 COLUMNS = "detector,station,lane,corridor,milepost,valid_from,valid_until\n"
 

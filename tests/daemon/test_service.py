@@ -15,7 +15,8 @@ from prometheus_client.parser import text_string_to_metric_families
 import detmon
 from detmon.batch.folder import OutputFolder
 from detmon.store import checkpoints, open_records
-from tests.daemon.rig import FOLDER, ROAD, Rig, pieces, until
+from tests.daemon.rig import FOLDER, ROAD, Rig, pieces
+from tests.support import until
 
 
 def metric(http, name, **labels):

@@ -8,7 +8,8 @@ import pytest
 from detmon.daemon import Daemon
 from detmon.errors import InputError
 from detmon.simulate import Simulation
-from tests.daemon.rig import FOLDER, HEADER, HandClock, Rig, crash, outcomes, until
+from tests.daemon.rig import FOLDER, HEADER, HandClock, Rig, crash, outcomes
+from tests.support import until
 
 ROAD = Simulation(stations=3, lanes=2, corridors=2)
 PUSH = '[[sources]]\ntype = "push"\ntoken = "a long enough secret"\n'
