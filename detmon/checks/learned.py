@@ -177,7 +177,12 @@ class Learned:
         count = network.station_sum(window.count)
         occupancy = network.station_sum(window.occupancy) / network.lane_count.astype(np.float32)
         implied = (window.count + 1) * np.exp(-zero_if_nan(views.implied[VOLUME]))
-        return Window(window.end, count, occupancy, count * np.nan), implied / (count + 1)[network.station_of]
+        # While one lane is failed the total is off by its error, and says nothing about the others.
+        failed = (self.causes() > 0).astype(np.int8)
+        share = only(
+            network.station_sum(failed)[network.station_of] == failed, implied / (count + 1)[network.station_of]
+        )
+        return Window(window.end, count, occupancy, count * np.nan), share
 
     def _follow_platoons(self, end: int) -> Iterator[Verdict]:
         if end % LEARN_SECONDS < self.poll:

@@ -74,7 +74,7 @@ def add_conservation(views: Views, stations: Comparison, share: np.ndarray, netw
     shortfall, weights, _ = (x[0].take(network.station_of, axis=-1) for x in _two_sides(residual, stations.variance))
     lane = -np.expm1(-shortfall) / share  # the whole difference, were it this lane's
     views.witnesses[VOLUME, PHYSICS_A:] = lane = np.log1p(np.clip(lane, -0.7, 1.5))
-    weights = weights * share**2
+    weights = zero_if_nan(weights * share**2)
     weight = weights.max(axis=0)
     own = 1 / views.variance[VOLUME]
     total = zero_if_nan(weighted_mean(lane, weights, 0))

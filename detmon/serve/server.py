@@ -41,7 +41,7 @@ class Server:
         """Lets requests in progress finish, then frees the port."""
         self._server.should_exit = True
         if self._thread.is_alive():
-            self._thread.join()
+            self._thread.join(timeout=30)  # a request that is stuck on a disk must not hold up a stop
         self._socket.close()
 
 

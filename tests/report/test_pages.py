@@ -3,6 +3,7 @@
 import re
 import time
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 
@@ -204,7 +205,8 @@ def test_a_daemon_that_stops_cycling_serves_no_post(tmp_path, monkeypatch, repla
         stalling.catch_up()
         assert "withhold" not in verdicts()
         with monkeypatch.context() as later:
-            later.setattr(time, "monotonic", lambda real=time.monotonic: real() + 600)
+            for module in ("clock", "core", "horizon", "pulse"):  # not `time` itself: other tests' servers use it
+                later.setattr(f"detmon.daemon.{module}.time", SimpleNamespace(monotonic=lambda: time.monotonic() + 600))
             assert verdicts() == ["withhold", "withhold"]
 
 

@@ -2,9 +2,9 @@ import base64
 import gzip
 import ssl
 import threading
-import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pytest
 import trustme
@@ -165,7 +165,8 @@ def test_requests_are_spaced_and_back_off_while_they_fail(server, follow, monkey
     server.replies = [*[reply(500)] * 5, reply(429, Retry_After=300), reply(304), reply(304), reply(304)]
     follower, asked, failing = follow(every_seconds=10), [], []
     for second in range(0, 550, 5):
-        monkeypatch.setattr(time, "monotonic", lambda now=second: now)
+        # Only the source's clock: servers of other tests run in this process.
+        monkeypatch.setattr("detmon.sources.base.time", SimpleNamespace(monotonic=lambda now=second: now))
         try:
             follower.poll()
         except SourceError:
