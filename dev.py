@@ -30,6 +30,7 @@ def set_up() -> None:
     print("Setting up .venv; this takes a minute or two, once.", flush=True)
     venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
     subprocess.run([PYTHON, "-m", "pip", "install", "-q", "-r", "requirements.lock", "-e", "."], cwd=ROOT, check=True)
+    subprocess.run([PYTHON, "-m", "detmon.engine"], cwd=ROOT, check=True)  # compiles, so that the demo starts at once
     installed.write_text(wanted.hexdigest())
 
 

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from detmon.checks import RuleSet
+from detmon.checks import RuleSet, load_rules
 from detmon.config import Config
 from detmon.health import Monitor, Monitored
 from detmon.impute import Imputer
-from detmon.inventory import Network, Problem
+from detmon.inventory import Lane, Network, Problem, Station
 from detmon.model import Block, Checked, Command, Expected, Failure, Filled, StationValues
 from detmon.state import State
 from detmon.travel import Travel, route_problems
@@ -105,3 +105,16 @@ class Engine:
     def restore(self, saved: Mapping[str, np.ndarray]) -> None:
         self.state.restore(saved)
         self.monitor.restore(json.loads(saved["engine.records"].tobytes()))
+
+
+def load_kernels() -> None:
+    """Loads the compiled kernels, or on a new machine compiles them, by running an engine over a few polls."""
+    names = ("A", "B", "C")
+    network = Network([Station(name, "road", mile) for mile, name in enumerate(names)], [Lane(n, 1) for n in names])
+    values = np.random.default_rng(0).integers(5, 15, (3, 12, 3)).astype(np.float32)
+    values[:, 6:, 1] = np.nan
+    Engine(network, 30, Config(), load_rules("default")).process(Block(1500, 30, values))
+
+
+if __name__ == "__main__":
+    load_kernels()

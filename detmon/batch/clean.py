@@ -14,7 +14,7 @@ from detmon.batch.findings import Findings
 from detmon.batch.spool import spool
 from detmon.checks import RuleSet, load_rules
 from detmon.config import Config
-from detmon.engine import Engine, Results
+from detmon.engine import Engine, Results, load_kernels
 from detmon.feeds import Inventory, Reader, Readings
 
 T = TypeVar("T")
@@ -42,7 +42,10 @@ def clean_archive(
     # Beside the results, because the system's temporary folder is often small or held in memory.
     with TemporaryDirectory(prefix=".clean-", dir=out) as scratch:
         draft = Path(scratch)
-        spool(sources, Reader(config, inventory), draft, progress("Reading", sum(f.stat().st_size for f in files)))
+        with ThreadPoolExecutor(1) as thread:  # reading leaves a core partly idle
+            loading = thread.submit(load_kernels)
+            spool(sources, Reader(config, inventory), draft, progress("Reading", sum(f.stat().st_size for f in files)))
+            loading.result()
         archive = Archive([draft], inventory, config)
         sketch = report.Sketch(archive.periods[0].network, archive.grid.poll) if with_report else None
         findings = _run(archive, config, rules, draft, sketch, progress("Cleaning", archive.rows))

@@ -64,6 +64,7 @@ def clean(
 ) -> None:
     """Test and clean an archive; write cleaned data, failures, travel times and a report."""
     gc.set_threshold(200_000)  # the usual collections go over the libraries' objects again and again
+    sys.setswitchinterval(0.0005)  # a thread back from numpy would wait 5 ms for the interpreter
     from detmon.batch.clean import clean_archive
 
     _work_through(clean_archive, readings, out, stations, timezone, rules, config)
