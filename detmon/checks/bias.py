@@ -75,6 +75,12 @@ class BiasTests:
         a, b = self._slow[:, SIDE_A], self._slow[:, SIDE_B]
         return ~self.suspect & ~(known & (a * b > 0) & (np.minimum(np.abs(a), np.abs(b)) > SLOW_DRIFT))
 
+    @property
+    def recovering(self) -> np.ndarray:
+        """(L,): every bias reported of the lane is halfway to being cleared."""
+        reported = self.open != 0
+        return reported.any(axis=0) & (~reported | (self._recovery > RECOVERY / 2)).all(axis=0)
+
     def shifts(self, test: int, lane: int) -> np.ndarray:
         """The ratios to usual since the bias began: the lane's own, then as each view sees it."""
         total, weight = self._sums[:, :, int(self.open[test, lane] > 0), test, lane]

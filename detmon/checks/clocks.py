@@ -13,8 +13,8 @@ from detmon.state import State
 
 LEAST_SECONDS, MOST_SECONDS = 150, 62 * 60  # the offsets looked for; an hour is a daylight-saving slip
 IN_STEP_SECONDS = 20 * 60
-SEARCH_SECONDS = (25 * 60, 80 * 60)  # a short look for a plain match, and a long one for a faint one
-IN_STEP, BACK_IN_STEP, EACH_SIDE, FOUND = 2.5, 3.5, 2.8, 4.3  # standard deviations
+SEARCH_SECONDS = (25 * 60, 45 * 60, 80 * 60)  # a short look finds a plain match sooner, and a long one a faint one
+IN_STEP, BACK_IN_STEP, EACH_SIDE, FOUND = 2.5, 3.5, 2.4, 3.9  # standard deviations
 
 
 class ClockTest:

@@ -51,6 +51,7 @@ class Outcome:
     def __init__(self, polls: int, network: Network) -> None:
         self.cause = np.zeros((polls, len(network.lanes)), np.uint8)
         self.doubted = np.zeros(self.cause.shape, bool)
+        self.recovering = np.zeros(self.cause.shape, bool)
         self.misplaced = np.zeros((polls, len(network.stations)), bool)
         self.verdicts: list[Verdict] = []
         self.expected: list[Expected] = []
@@ -80,7 +81,7 @@ class Learned:
         outcome = Outcome(len(block), self.network)
         for rows, complete in block.periods(self.windows.seconds):
             outcome.cause[rows], outcome.doubted[rows] = self.causes(), self.bias.suspect.any(axis=0)
-            outcome.misplaced[rows] = self.placement.misplaced
+            outcome.misplaced[rows], outcome.recovering[rows] = self.placement.misplaced, self.bias.recovering
             self._scan(values, raw_volume, rows, dead_age, faulty, block.start // self.poll)
             if complete:
                 with np.errstate(all="ignore"):  # NaN stands for "nothing to say" throughout
@@ -88,7 +89,9 @@ class Learned:
         found.mark(dead_age > 0, first_flag, EVERYTHING, CODE["dead"], dead_age - 1)
         if outcome.cause.any():
             for flag, (cause, fields) in enumerate(REJECTS.items(), first_flag + 1):
-                found.mark((outcome.cause == CODE[cause]) & found.present, flag, fields)
+                held = (outcome.cause == CODE[cause]) & found.present
+                found.mark(held, flag, ())
+                found.mark(held & ~outcome.recovering, flag, fields)
         return outcome
 
     def causes(self) -> np.ndarray:

@@ -39,9 +39,9 @@ class Ledger:
         if failure != self.open[key]:
             self.open[key] = self._changed[failure.id] = failure
 
-    def close(self, key: Key, end: int) -> None:
+    def close(self, key: Key, end: int, **fields: Any) -> None:
         if failure := self.open.pop(key, None):
-            self._changed[failure.id] = replace(failure, end=max(end, failure.start))
+            self._changed[failure.id] = replace(failure, end=max(end, failure.start), **fields)
 
     def set_muted(self, muted: np.ndarray) -> None:
         if not np.array_equal(muted, self._muted):

@@ -126,7 +126,7 @@ class Outages:
                     fields["lanes"] = int(feeds.lanes[change.row, change.entity])
                 self.ledger.report(key, track.axis, now, change.start, CAUSES[change.cause], evidence(change), **fields)
             else:
-                self.ledger.close(key, change.last)
+                self.ledger.close(key, change.last, spells=change.spells)
         return cause
 
     def _silence_evidence(self, level: str, change: Change) -> str:

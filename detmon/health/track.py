@@ -14,7 +14,9 @@ UNKNOWN = -1  # a symptom that says nothing either way, all bits set; 0 is a sou
 COUNTING, SLOW = 1, 2  # what a sound reading proves: that the detector counts, that it can read a low speed
 _DEAD, _LOCKED, _CHATTER = CODE["dead"], CODE["speed_locked"], CODE["chatter"]
 _CAUSE, _START, _LAST, _CLEAN, _STRUCTURAL, _SPELLS, _RETURNS, _LEVEL, _FIRST, _PREVIOUS, _ENDED = range(11)
+_SPELL, _BEFORE = 11, 12  # when the latest spell began, and the one before it ended
 _SPELL_GAP = 120  # seconds of sound readings that separate two spells
+_BLIP = 180  # seconds; a shorter fault before a longer one is an episode of its own, so that starts are true
 
 
 class Change(NamedTuple):
@@ -32,7 +34,7 @@ class Track:
 
     def __init__(self, name: str, axis: str, poll: int, timing: FailureTiming, state: State, least: int = 2) -> None:
         self.name, self.axis = name, axis
-        self._state = state.array(f"track.{name}", (axis, 11), np.int64)
+        self._state = state.array(f"track.{name}", (axis, 13), np.int64)
         self._time_by_cause = state.array(f"track.{name}.time", (axis, 32), np.int32)
         assert len(CAUSES) <= self._time_by_cause.shape[1]
         minutes = (
@@ -102,8 +104,12 @@ def _follow(
                 wait = timing[5] << min(s[_RETURNS], 3) if s[_STRUCTURAL] else timing[4]
                 ended = s[_CAUSE] != 0 and s[_CLEAN] >= wait
             confirmed = seen > 0 and s[_LEVEL] == full
-            # A lasting fault of another kind is not a continuation of a passing one.
-            if ended or (confirmed and s[_CAUSE] not in (0, seen) and age[t, i] > 0 and not s[_STRUCTURAL]):
+            passing = confirmed and s[_CAUSE] != 0 and not s[_STRUCTURAL]
+            # Neither a lasting fault of another kind nor an outage after a blip continues a passing one.
+            ended |= passing and seen != s[_CAUSE] and age[t, i] > 0
+            if passing and s[_SPELLS] == 2 and s[_BEFORE] - s[_START] < _BLIP <= s[_LAST] - s[_SPELL]:
+                s[_FIRST], s[_LAST], s[_SPELLS], ended = s[_SPELL], s[_BEFORE], 1, True
+            if ended:
                 changes.append((t, i, 0, s[_START], s[_LAST], s[_STRUCTURAL], s[_SPELLS]))
                 s[_PREVIOUS], s[_ENDED], s[_CAUSE] = s[_CAUSE], s[_LAST], 0
             if confirmed:
@@ -115,8 +121,8 @@ def _follow(
                     for cause in range(time_by_cause.shape[1]):
                         time_by_cause[i, cause] = 0
                 if s[_CLEAN] >= _SPELL_GAP:
-                    s[_SPELLS] += 1
-                    changed = True
+                    s[_SPELL], s[_BEFORE] = max(s[_FIRST], s[_LAST] + s[_CLEAN]), s[_LAST]
+                    s[_SPELLS], changed = s[_SPELLS] + 1, True
                 time_by_cause[i, seen] += min(now - s[_LAST], (age[t, i] + 1) * poll)
                 if time_by_cause[i, seen] > time_by_cause[i, s[_CAUSE]]:
                     s[_CAUSE], changed = seen, True

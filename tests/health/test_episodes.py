@@ -94,6 +94,14 @@ def test_a_short_gap_is_incidental_and_one_lost_poll_is_no_failure():
     assert [(f.station, f.kind) for f in watch.run().failures] == [("S02", "incidental")]
 
 
+def test_an_outage_after_a_blip_has_its_own_true_start():
+    watch = Watch(faults=[Fault("no_data", "S02", 1, at=9, hours=1 / 60), Fault("no_data", "S02", 1, at=9.1)]).run()
+    assert [(f.kind, f.start, f.end, f.spells) for f in watch.failures] == [
+        ("incidental", watch.road.at(9), watch.road.at(9) + 60, 1),
+        ("structural", watch.road.at(9.1), watch.road.at(12.1), 1),
+    ]
+
+
 def test_a_fault_that_comes_and_goes_does_not_flap():
     watch = Watch(faults=[Fault("no_data", "S02", 1, at=9 + n / 10, hours=1 / 30) for n in range(10)]).run()
     (failure,) = watch.failures
