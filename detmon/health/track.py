@@ -106,7 +106,8 @@ def _follow(
             confirmed = seen > 0 and s[_LEVEL] == full
             passing = confirmed and s[_CAUSE] != 0 and not s[_STRUCTURAL]
             # Neither a lasting fault of another kind nor an outage after a blip continues a passing one.
-            ended |= passing and seen != s[_CAUSE] and age[t, i] > 0
+            if passing and seen != s[_CAUSE] and age[t, i] > 0:
+                ended = True
             if passing and s[_SPELLS] == 2 and s[_BEFORE] - s[_START] < _BLIP <= s[_LAST] - s[_SPELL]:
                 s[_FIRST], s[_LAST], s[_SPELLS], ended = s[_SPELL], s[_BEFORE], 1, True
             if ended:
