@@ -8,7 +8,7 @@ from typing import IO
 from detmon.errors import InputError
 
 LONGEST_LINE = 2**20
-CHUNK = 4 * 2**20
+CHUNK = 8 * 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -72,12 +72,14 @@ def chunks(stream: IO[bytes], name: str, encoding: str | None = None) -> Iterato
     wide = wide_encoding(data)
     decoder = codecs.getincrementaldecoder(wide)("replace") if wide else None
     while data:
-        data = rest + (decoder.decode(data).encode() if decoder else data)
+        data = decoder.decode(data).encode() if decoder else data
         cut = data.rfind(b"\n") + 1 or data.rfind(b"\r") + 1
-        if len(data) - cut > LONGEST_LINE:
+        lines, rest = (rest + memoryview(data)[:cut], data[cut:]) if cut else (b"", rest + data)
+        if len(rest) > LONGEST_LINE:
             raise InputError(f"{name}: a line is longer than the limit of {LONGEST_LINE // 2**20} MB")
         following = stream.read(CHUNK)
-        lines, rest = (data[:cut], data[cut:]) if following else (data.rstrip(b"\x1a"), b"")
+        if not following:
+            lines = (lines + rest).rstrip(b"\x1a")
         lines = lines.replace(b"\0", b"")  # a crash can leave a run of them in a file
         yield lines if lines.isascii() else _narrow(lines, encoding, name).encode()
         data = following

@@ -68,6 +68,7 @@ def clean(
     from detmon.batch.clean import clean_archive
 
     _work_through(clean_archive, readings, out, stations, timezone, rules, config)
+    gc.freeze()  # or the interpreter would go over them all once more as it exits
 
 
 @app.command(cls=ManyStations)
