@@ -17,6 +17,7 @@ from detmon.model import OCCUPANCY, SPEED, VOLUME
 SIDE_A, SIDE_B, SIBLINGS, PHYSICS_A, PHYSICS_B = range(5)
 MIN_WINDOWS = 15  # of learning, before a peer is believed
 FEW = 4  # vehicles in a window at which their fewness alone gives full doubt
+MINOR = 0.6  # of an even share of its station's count, under which a lane is doubted, and most of all at half this
 OUT_OF_LINE = 0.3  # the logarithm by which a lane counts under both neighbours, when that is odd in itself
 
 
@@ -80,6 +81,9 @@ def add_conservation(views: Views, stations: Comparison, share: np.ndarray, netw
     total = zero_if_nan(weighted_mean(lane, weights, 0))
     views.bias[VOLUME] = (views.bias[VOLUME] * own + total * weight) / (own + weight)
     views.variance[VOLUME] = 1 / np.maximum(own, weight)
+    # A minor lane's error is lost in the total, and a few drivers who choose another lane are much of its count.
+    evenness = share * network.lane_count[network.station_of].astype(np.float32)
+    views.doubt[VOLUME] += 2 * zero_if_nan(np.clip(MINOR / evenness - 1, 0, 1))
 
 
 def _falls_into_line(compared: Comparison, residual: np.ndarray) -> np.ndarray:

@@ -95,6 +95,17 @@ def test_traffic_that_goes_round_a_closed_lane_is_no_failure():
     assert [f for f in watch.run(35.9).failures if f.cause != "chatter"] == []
 
 
+@pytest.mark.parametrize(("change", "found"), [(0.65, []), (0.25, [("S04", 3, "count_bias")])])
+def test_a_minor_lane_may_wander_but_a_gross_error_in_it_is_found(change, found):
+    watch = Watch(hours=44)
+    lane = watch.lane("S04", 3)
+    kept = np.where(np.arange(lane.shape[1]) < watch.row(30), 0.15, 0.15 * change)
+    volume = np.random.default_rng(0).binomial(lane[VOLUME].astype(int), kept)
+    lane[:2] *= volume / np.maximum(lane[VOLUME], 1)
+    lane[SPEED, volume == 0] = np.nan
+    assert watch.run().found == found
+
+
 def test_a_slow_drift_is_not_learned_as_normal():
     watch = Watch(stations=5, lanes=2, poll=60, hours=24 * 12)
     lane = watch.lane("S03", 2, 72)
