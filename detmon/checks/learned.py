@@ -12,7 +12,8 @@ from detmon.checks.findings import CODE, Findings, Flag, Verdict
 from detmon.checks.gaps import NAN, only, weighted_mean, zero_if_nan
 from detmon.checks.peers import NEAR, peer_table, station_peer_table
 from detmon.checks.placement import Placement
-from detmon.checks.platoons import LEARN_SECONDS, LONGEST_POLL, Platoons
+from detmon.checks.platoons import LEARN_SECONDS, Platoons
+from detmon.checks.ripples import LONGEST_POLL, Ripples
 from detmon.checks.rules import LearnedTests
 from detmon.checks.views import MIN_WINDOWS, Views, add_conservation, take_views
 from detmon.checks.windows import WINDOW_SECONDS, Window, Windows
@@ -67,7 +68,8 @@ class Learned:
         self.zeros = ZeroTest(network, poll, settings.missed_vehicles, self.baseline, state)
         self.copies = CopyTest(network, self.baseline.peers, state)
         self.platoons = Platoons(network, min(poll, LONGEST_POLL), state)
-        self.clocks, self.placement = ClockTest(self.platoons, state), Placement(self.platoons, state)
+        self.waves = Ripples(network, self.platoons.poll, state, in_queues=True)
+        self.clocks, self.placement = ClockTest(self.platoons, self.waves, state), Placement(self.platoons, state)
         self._has_peers = bool((self.baseline.peers < len(network.lanes)).any())
         self._follows_platoons = settings.clocks and poll <= LONGEST_POLL and bool(network.corridors)
 
@@ -136,6 +138,7 @@ class Learned:
             self.copies.scan(values, rows, first_poll)
         if self._follows_platoons:
             self.platoons.add(values, rows)
+            self.waves.add(values, rows)
         self.windows.add(values, faulty, rows)
 
     def _close(self, end: int, outcome: Outcome) -> None:

@@ -126,7 +126,7 @@ class LearnedTests(Section):
     copies: bool = False
     """Find a lane that repeats another's readings."""
     clocks: bool = False
-    """Find stations with a wrong clock or a wrong place, by following platoons."""
+    """Find stations with a wrong clock or a wrong place, by following platoons and waves."""
     feed: bool = False
     """Report a whole feed that freezes, goes to zero or changes units as one failure."""
     missed_vehicles: float = Field(25, gt=0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from detmon.inventory import Network
-from detmon.model import SPEED, VOLUME
+from detmon.model import OCCUPANCY, SPEED, VOLUME
 from detmon.simulate import Fault, Incident, Simulation, Storm
 from tests.health.watch import Watch
 
@@ -54,6 +54,30 @@ def test_a_wrong_clock_is_found_and_measured(minutes, says):
     assert {f.station for f in watch.structural} == {"S04"}
     assert says in failure.evidence
     assert watch.hours(failure.end) == pytest.approx(15, abs=0.5)
+
+
+@pytest.mark.parametrize(("minutes", "says"), [(8, "8.0 minutes too late"), (-12, "12.0 minutes too early")])
+def test_a_wrong_clock_is_found_in_a_queue_by_its_waves(minutes, says):
+    fault = Fault("clock_offset", "S04", None, at=9.5, hours=3, size=minutes)
+    watch = Watch(hours=15, incidents=[Incident(mile=3.2, at=7.5, hours=6)], faults=[fault]).run()
+    assert watch.span(9, 13)[OCCUPANCY].mean(axis=0).min() > 30
+    assert watch.found == [("S04", None, "clock_offset")]
+    (failure,) = watch.structural
+    assert "waves" in failure.evidence
+    assert says in failure.evidence
+    assert watch.hours(failure.end) == pytest.approx(12.5, abs=0.5)
+
+
+def test_waves_that_reach_the_first_station_late_are_no_wrong_clock():
+    random = np.random.default_rng(4)
+    incidents = [
+        Incident(mile=random.uniform(1, 9), at=24 * day + hour + random.uniform(0, 2), hours=random.uniform(0.3, 1.5))
+        for day in range(5)
+        for hour in (7, 12, 16)
+    ]
+    watch = Watch(stations=20, lanes=2, hours=24 * 5, poll=20, seed=4, incidents=incidents).run(90)
+    assert watch.lane("S01", 1, 87, 87.3)[OCCUPANCY].mean() > 20
+    assert "clock_offset" not in {f.cause for f in watch.failures}
 
 
 def test_a_speed_locked_at_free_flow_is_rejected_in_a_queue():
