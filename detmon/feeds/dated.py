@@ -97,6 +97,7 @@ class _Layout:
             numbers = self._numbers(station.id, lanes, members[0].from_right)
             placed += [(station.id, number, lane) for number, lane in zip(numbers, lanes, strict=True)]
         self.network = Network(stations, [_renamed(lane, station, number) for station, number, lane in placed])
+        self.problems += _without_milepost(self.network)
         self._columns: dict[Key, int] = {}
         for name, number, lane in placed:
             column = self.network.lane_index[name, number]
@@ -185,6 +186,14 @@ def _by_station(entries: list[Entry]) -> Iterable[tuple[Station, list[Entry]]]:
             if (station.id, station.type) != (wanted := (own_name, "hov" if only_hov else kind)):
                 station = replace(station, id=wanted[0], type=wanted[1])
             yield station, members
+
+
+def _without_milepost(network: Network) -> list[Problem]:
+    return [
+        Problem("no_milepost", f"station {s.id} has no milepost, so the route {s.corridor} leaves it out", s.id)
+        for s in network.stations
+        if s.milepost is None and s.type == "mainline" and s.corridor in network.corridors
+    ]
 
 
 def unconfigured(keys: Iterable[Key]) -> list[Problem]:

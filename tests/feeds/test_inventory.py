@@ -145,10 +145,15 @@ def test_a_station_without_a_lane_count_takes_its_lanes_from_the_data(tmp_path):
     assert found.columns(keys, 0).tolist() == [0, 1, -1]
 
 
+def test_a_station_that_an_empty_milepost_takes_out_of_its_route_is_reported(tmp_path):
+    rows = "station,corridor,milepost,type\nA,N,,\nB,N,2,\nC,N,3,\nramp,N,,on-ramp\nX,unmeasured,,\n"
+    assert [(p.kind, p.station) for p in inventory(tmp_path, rows).problems] == [("no_milepost", "A")]
+
+
 def test_faults_in_rows_are_reported_and_the_rest_is_used(tmp_path):
     found = inventory(tmp_path, STATIONS + "009,I-5 SB,near Elm,1,55,Elm\n007,I-5 SB,3,2,65,Côte\nTotal,,,6,,\n")
     assert [(s.id, s.milepost) for s in found.at(0).stations] == [("007", 12.5), ("008", 11.25), ("009", None)]
-    assert [p.kind for p in found.problems] == ["bad_row", "bad_row", "listed_twice"]
+    assert [p.kind for p in found.problems] == ["bad_row", "bad_row", "listed_twice", "no_milepost"]
     assert "row 4: 'near Elm' cannot be its milepost" in found.problems[0].detail
 
 
