@@ -19,6 +19,7 @@ from detmon.inventory import Network, Problem
 from detmon.localtime import DAY
 
 UNCONFIGURED, ELSEWHERE = -1, -2  # in place of a column; elsewhere is on another daemon's corridors
+UNHEARD = "(never heard)"  # the feed of corridors that no source has carried
 
 
 class Placement(NamedTuple):
@@ -107,13 +108,21 @@ class Roads:
         return self._placed[1]
 
     def _with_feeds(self, placed: Placement) -> Placement:
-        """With several sources, a station that the inventory gives no feed belongs to the first that carried it."""
+        """With several sources, a station that the inventory gives no feed belongs to the first that carried it.
+
+        One that none has carried goes with its corridor: a few broken stations are not a feed that has failed.
+        """
         network, columns = placed
         if len(self._sources) < 2:
             return placed
         listed = np.flatnonzero((columns >= 0) & ~self._uncarried)[::-1]
         carrier = dict(zip(network.station_of[columns[listed]].tolist(), self._carriers[listed], strict=True))
-        stations = [replace(s, feed=s.feed or carrier.get(i, "")) for i, s in enumerate(network.stations)]
+        own = [s.feed or carrier.get(i, "") for i, s in enumerate(network.stations)]
+        usual = {network.stations[i].corridor: own[i] for i in sorted(carrier, reverse=True)}
+        stations = [
+            replace(s, feed=feed or usual.get(s.corridor, UNHEARD))
+            for s, feed in zip(network.stations, own, strict=True)
+        ]
         return Placement(Network(stations, network.lanes), columns)
 
     def _own_part(self, placed: Placement) -> Placement:

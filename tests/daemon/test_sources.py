@@ -81,6 +81,18 @@ def test_a_silent_source_is_one_failure_of_its_own_feed(tmp_path):
         assert daemon.vitals().readings == {("folder", "accepted"): 720, ("push", "accepted"): 360}
 
 
+def test_stations_that_no_source_has_carried_fail_by_themselves_unless_their_whole_corridor_is_unheard(tmp_path):
+    road = Simulation(corridors=2, stations=4, lanes=2, poll=30)
+    names = [station.id for station in road.network.stations]
+    rig = Rig(tmp_path, road=road, sources=FOLDER + PUSH)
+    readings = road.readings(road.at(7), road.at(8)).to_pandas()
+    rig.write(readings[readings.station.isin(names[:2])].to_csv(index=False, header=False).encode())
+    with Daemon(rig.config) as daemon:
+        daemon.catch_up()
+        found = {(x.level, x.station or x.name) for x in daemon.records.failures()}
+    assert found == {("station", names[2]), ("station", names[3]), ("feed", "(never heard)")}
+
+
 def test_pushed_readings_outlast_a_crash_before_any_cycle(tmp_path):
     rig = Rig(tmp_path, road=ROAD, sources=PUSH)
     daemon = Daemon(rig.config)
