@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
-from detmon import report, travel
+from detmon import memory, report, travel
 from detmon.batch import folder, writers
 from detmon.batch.archive import Archive, Period
 from detmon.batch.findings import Findings
@@ -53,6 +53,7 @@ def clean_archive(
         folder.publish(draft, out)
     if with_report:
         done = progress("Drawing", 1)
+        memory.give_back()  # or the report of a long archive would set the peak
         report.write_report(folder.OutputFolder(out), out / "report.html", config, sketch)
         done(1)
     return archive

@@ -21,7 +21,7 @@ def run(
     once: Annotated[bool, typer.Option("--once", help="Stop when the sources have no more readings.")] = False,
 ) -> None:
     """Run the daemon until SIGTERM. SIGHUP reloads the configuration, rules and inventory."""
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # read when Arrow loads; see daemon.memory
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # read when Arrow loads; see detmon.memory
     from detmon import daemon, logs
     from detmon.config.load import load_config
 

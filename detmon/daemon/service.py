@@ -12,9 +12,8 @@ from pathlib import Path
 from apscheduler.schedulers.background import BackgroundScheduler
 from apscheduler.triggers.base import BaseTrigger
 
-from detmon import systemd
+from detmon import memory, systemd
 from detmon.config import Config
-from detmon.daemon import memory
 from detmon.daemon.core import Daemon
 from detmon.errors import InputError
 from detmon.report import Mailer, MailError
