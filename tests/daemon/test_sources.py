@@ -15,9 +15,9 @@ ROAD = Simulation(stations=3, lanes=2, corridors=2)
 PUSH = '[[sources]]\ntype = "push"\ntoken = "a long enough secret"\n'
 
 
-def part(first, last, stations):
-    table = ROAD.readings(ROAD.at(first), ROAD.at(last))
-    return ROAD.csv(table.filter(pc.field("station").isin(stations)), header=False)
+def part(first, last, stations, road=ROAD):
+    table = road.readings(road.at(first), road.at(last))
+    return road.csv(table.filter(pc.field("station").isin(stations)), header=False)
 
 
 def test_a_source_that_hangs_and_one_that_fails_do_not_stop_a_third(tmp_path, caplog):
@@ -85,8 +85,7 @@ def test_stations_that_no_source_has_carried_fail_by_themselves_unless_their_who
     road = Simulation(corridors=2, stations=4, lanes=2, poll=30)
     names = [station.id for station in road.network.stations]
     rig = Rig(tmp_path, road=road, sources=FOLDER + PUSH)
-    readings = road.readings(road.at(7), road.at(8)).to_pandas()
-    rig.write(readings[readings.station.isin(names[:2])].to_csv(index=False, header=False).encode())
+    rig.write(part(7, 8, names[:2], road))
     with Daemon(rig.config) as daemon:
         daemon.catch_up()
         found = {(x.level, x.station or x.name) for x in daemon.records.failures()}
