@@ -74,19 +74,33 @@ def example(chosen: Mapping[str, Mapping[str, Any]]) -> str:
 
 
 def reference() -> str:
-    lines = [_INTRODUCTION]
+    sources = [model for name, _, model in _tables() if name == "sources"]
+    shared = [row for row in _rows(sources[0]) if all(row in _rows(model) for model in sources)]
+    parts = [_INTRODUCTION.rstrip()]
     for name, repeated, model in _tables():
-        kind = model.model_fields["type"].default if name == "sources" else None
-        title = f"`{_heading(name, repeated)}`" + (f' with `type = "{kind}"`' if kind else "")
-        lines += [f"## {title}\n\n{_summary(model)}\n" if name else "## Before the first table\n"]
-        lines += ["| Setting | Type | Default | Meaning |", "|---|---|---|---|"]
-        for key, field in _settings(model):
-            if not (kind and key == "type"):
-                default = "required" if field.is_required() else f"`{_default(field)}`".replace("``", "")
-                meaning = " ".join((field.description or "").split()).replace("|", "\\|")
-                lines.append(f"| `{key}` | {_in_words(field.annotation)}{_limits(field)} | {default} | {meaning} |")
-        lines.append("")
-    return "\n".join(lines).rstrip()
+        rows = _rows(model)
+        if model is sources[0]:
+            parts += ["## `[[sources]]`", "Every source takes these, beside those of its `type`.", _table(shared)]
+        if model in sources:
+            parts += [f'### `type = "{model.model_fields["type"].default}"`', _summary(model)]
+            rows = [row for row in rows if row not in shared and not row.startswith("| `type` ")]
+        else:
+            parts += [f"## `{_heading(name, repeated)}`", _summary(model)] if name else ["## Before the first table"]
+        parts.append(_table(rows))
+    return "\n\n".join(parts)
+
+
+def _table(rows: list[str]) -> str:
+    return "\n".join(["| Setting | Type | Default | Meaning |", "|---|---|---|---|", *rows])
+
+
+def _rows(model: type[BaseModel]) -> list[str]:
+    rows = []
+    for key, field in _settings(model):
+        default = "required" if field.is_required() else f"`{_default(field)}`".replace("``", "")
+        meaning = " ".join((field.description or "").split()).replace("|", "\\|")
+        rows.append(f"| `{key}` | {_in_words(field.annotation)}{_limits(field)} | {default} | {meaning} |")
+    return rows
 
 
 def toml(value: Any) -> str:

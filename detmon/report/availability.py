@@ -1,6 +1,6 @@
 """Detector availability over a run of local days, by corridor, crew, cause, detector and day.
 
-availability = 1 - lost lane-hours / counted lane-hours. docs/availability.md gives the rules.
+availability = 1 - lost lane-hours / counted lane-hours. docs/reports.md gives the rules.
 """
 
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""The survey of the network: what is broken, what is doubtful, and what each costs. docs/survey.md has the rules."""
+"""The survey of the network: what is broken, what is doubtful, and what each costs. docs/reports.md has the rules."""
 
 from collections import defaultdict
 from collections.abc import Sequence
