@@ -6,8 +6,6 @@ The engine is deterministic, so a checkpoint and the journal of blocks and comma
 import logging
 from collections import defaultdict
 
-import numpy as np
-
 from detmon.config import Config
 from detmon.daemon.self_metrics import NOTICE_SECONDS, SelfMetrics
 from detmon.engine.checks import RuleSet
@@ -74,7 +72,7 @@ class EngineHost:
         if start < progress.end:
             log.info("the last stop was not clean, so %d minutes were run through again", (progress.end - start) // 60)
 
-    def _checkpoint(self, end: int) -> tuple[int | None, dict[str, np.ndarray] | None]:
+    def _checkpoint(self, end: int) -> tuple[int | None, checkpoints.Checkpoint | None]:
         for moment, path in checkpoints.listed(self._store.directory).items():
             try:
                 if moment > end:

@@ -1,7 +1,7 @@
 """Learned state on disk: numpy archives named after the end of the last poll that they hold."""
 
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from detmon.store import serialization
 FOLDER = "checkpoints"
 KEPT = 2  # so that one may be damaged
 _DRAFT = "draft"
+_PIECE_BYTES = 1 << 20  # handled at once: it stays in the processor's cache from its copy to its checksum and its write
 _VERSION = serialization.VERSION_KEY.decode()
 
 
@@ -32,12 +33,20 @@ def draft(directory: Path, arrays: Mapping[str, np.ndarray]) -> None:
         with zipfile.ZipFile(path, "w") as archive:
             for name, array in {_VERSION: np.array(serialization.VERSION), **arrays}.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(array))
-                    member.write(array.ravel("A").view(np.uint8).data)
+                    header = np.lib.format.header_data_from_array_1_0(array) | {"fortran_order": False}
+                    np.lib.format.write_array_header_1_0(member, header)
+                    member.writelines(_pieces(array))
             archive.comment = str(len(archive.filelist)).encode()
     except BaseException:
         path.unlink(missing_ok=True)
         raise
+
+
+def _pieces(array: np.ndarray) -> Iterator[memoryview]:
+    """Its bytes in C order. A field of an array of records is not contiguous, and must not be copied whole."""
+    rows = np.atleast_1d(array)
+    step = max(_PIECE_BYTES // max(rows[:1].nbytes, 1), 1)
+    return (rows[first : first + step].ravel().view(np.uint8).data for first in range(0, len(rows), step))
 
 
 def publish(directory: Path, end: int) -> None:
@@ -48,20 +57,41 @@ def publish(directory: Path, end: int) -> None:
     serialization.sync(path.parent)
 
 
-def read(path: Path) -> dict[str, np.ndarray]:
-    """The archive's checksums cover each array, and its comment counts them."""
+class Checkpoint(Mapping[str, np.ndarray]):
+    """Reads an array each time that it is asked for, so that a start never holds the state twice."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive  # open until this object goes
+        self._members = {name.removesuffix(".npy"): name for name in archive.namelist()}
+        del self._members[_VERSION]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return _array(self._archive, self._members[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._members
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+
+def read(path: Path) -> Checkpoint:
+    """Checks the whole archive first: its checksums cover each array, and its comment counts them."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            serialization.check_version(path, int(_array(archive, f"{_VERSION}.npy")))
-            if archive.comment != str(len(archive.filelist)).encode():
-                raise ValueError("arrays are missing")
-            arrays = {name.removesuffix(".npy"): _array(archive, name) for name in archive.namelist()}
+        archive = zipfile.ZipFile(path)
+        serialization.check_version(path, int(_array(archive, f"{_VERSION}.npy")))
+        if archive.comment != str(len(archive.filelist)).encode():
+            raise ValueError("arrays are missing")
+        if damaged := archive.testzip():
+            raise ValueError(f"{damaged} fails its checksum")
     except (serialization.NewerVersion, PermissionError, MemoryError):
         raise
     except Exception as error:  # damage can surface as almost anything, from zipfile or from numpy's header parser
         raise DamagedCheckpoint(f"{path} is damaged ({error})") from error
-    del arrays[_VERSION]
-    return arrays
+    return Checkpoint(archive)
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

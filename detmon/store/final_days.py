@@ -56,7 +56,7 @@ class Draft:
         for kind, parts in self._held.items():
             if parts:
                 path = f"{kind}/{datetime.fromtimestamp(start, UTC):%Y-%m-%d/%H%M%S}-{secrets.token_hex(4)}.parquet"
-                segments.write(self._folder / path, segments.KINDS[kind], parts, self._numbers)
+                segments.write(self._folder / path, segments.KINDS[kind], parts, self._numbers, self._rows[kind])
                 self._files.append({"kind": kind, "start": start, "end": end, "rows": self._rows[kind], "path": path})
             self._held[kind], self._rows[kind] = [], 0
 

@@ -2,10 +2,13 @@
 
 import copy
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import sqlalchemy as sa
@@ -21,6 +24,7 @@ from detmon.road.network import Network, Problem
 from detmon.store import database, day_documents, directory, schema, segments, serialization
 from detmon.store.database import StoreError
 
+_READERS = 2  # threads that share the files of one query
 _TRIES = 5  # a file that was listed may have been merged away before it is opened
 
 
@@ -244,14 +248,13 @@ class StoredRecords:
         kind, table = segments.KINDS[name], schema.segments.c
         query = sa.select(table.path, table.content).filter_by(kind=name).where(table.end > start, table.start < end)
         found = self.rows(query.order_by(table.start))
-        shelves, wanted = None, None
+        wanted = segments.Wanted(start, end, None, None)
         if names is not None:
             if any(row.path for row in found) and not self._numbers.keys() >= set(names):
                 self._numbers = self.numbers()
-            shelves, wanted = segments.shelves_of(names, self._numbers), pa.array(names, pa.string())
-        chosen = [
-            segments.select(rows, kind, start, end, wanted)
-            for row in found
-            for rows in segments.read(self.directory / row.path if row.path else row.content, kind, shelves)
-        ]
-        return pa.concat_tables([part for part in chosen if len(part)] or [kind.schema.empty_table()])
+            numbers = np.array([self._numbers[name] for name in names if name in self._numbers], np.int64)
+            wanted = segments.Wanted(start, end, pa.array(names, pa.string()), numbers)
+        parts = [self.directory / row.path if row.path else row.content for row in found]
+        with ThreadPoolExecutor(_READERS) as readers:
+            chosen = chain.from_iterable(readers.map(lambda part: segments.read(part, kind, wanted), parts))
+            return pa.concat_tables([rows for rows in chosen if len(rows)] or [kind.schema.empty_table()])

@@ -1,12 +1,15 @@
 """Results over a run of polls: how they are laid out in Parquet, merged and searched.
 
-Stations and routes are numbered as they first appear, which is along each corridor, and every `SHELF` of them share a
-row group. A station's or a corridor's rows are then in one or two row groups of each file.
+Stations and routes are numbered as they first appear, which is along each corridor. A row group holds one shelf: a run
+of those numbers, whose width the file notes. A station's or a corridor's rows are then in one or two row groups.
 """
 
 import errno
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+import heapq
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from itertools import groupby, pairwise
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,9 +23,10 @@ from detmon.engine.types import FIELDS
 from detmon.results import tables
 from detmon.store import serialization
 
-SHELF = 32
+_LEAST_WIDTH = 32  # names on a shelf; also the width in files that note none
+_GROUP_ROWS = 24_000  # aimed at; a row group's fixed cost, in reading or writing, is that of about 5,000 rows
 _BATCH_ROWS = 200_000  # read at once, so that a query's memory follows its answer and not the file
-_PARQUET = {"compression": "zstd", "write_page_checksum": True, "write_statistics": ["timestamp", "station", "route"]}
+PARQUET = {"compression": "zstd", "write_page_checksum": True, "write_statistics": ["timestamp", "station", "route"]}
 SET_ASIDE_SCHEMA = pa.schema(
     [
         ("timestamp", tables.STAMP),  # how far the daemon had got when it set the row aside
@@ -85,84 +89,109 @@ def _among(column: pa.ChunkedArray, names: pa.Array) -> pa.ChunkedArray:
     return pa.chunked_array([pc.is_in(c.dictionary, names).take(c.indices) for c in column.chunks], pa.bool_())
 
 
-def write(path: Path, kind: Kind, parts: Sequence[Path | bytes], numbers: dict[str, int]) -> None:
-    """Merges segments, oldest first, into one file. `numbers` grows by the names that are new."""
+def write(path: Path, kind: Kind, parts: Sequence[Path | bytes], numbers: dict[str, int], rows: int) -> None:
+    """Merges segments of so many rows in all, oldest first, into one file. `numbers` grows by the names that are new.
+
+    It holds in memory all the parts that are bytes, but only one row group of each file.
+    """
     plain = tables.plain_schema(kind.schema)
-    fresh = _shelved([part for part in parts if isinstance(part, bytes)], kind, numbers)
+    fresh, fresh_numbers = _sorted([part for part in parts if isinstance(part, bytes)], kind, numbers)
     with ExitStack() as stack:
-        files = {part: stack.enter_context(_open(part)) for part in parts if isinstance(part, Path)}
-        groups = {
-            part: {shelf: i for i, shelf in enumerate(serialization.note(file.schema_arrow, "shelves"))}
-            for part, file in files.items()
-        }
-        shelves = sorted({*fresh, *(shelf for held in groups.values() for shelf in held)})
-        sink = stack.enter_context(serialization.new_file(path))
-        with pq.ParquetWriter(sink, serialization.stamped(plain, shelves=shelves), **_PARQUET) as writer:
-            for shelf in shelves:
-                found = [_groups(part, files[part], [held[shelf]]) for part, held in groups.items() if shelf in held]
-                found += [fresh[shelf]] if shelf in fresh else []
-                rows = pa.concat_tables(tables.padded(table, plain).cast(plain) for table in found)
-                writer.write_table(rows, row_group_size=len(rows))
+        files = [stack.enter_context(closing(_File(part, kind))) for part in parts if isinstance(part, Path)]
+        names = max([int(np.count_nonzero(np.diff(fresh_numbers))) + 1, *(file.names for file in files)])
+        width = max(_GROUP_ROWS * names // rows, _LEAST_WIDTH)
+        streams = [*(file.shelved(numbers, width) for file in files), _shelved(fresh, fresh_numbers // width)]
+        sink, shelves = stack.enter_context(serialization.new_file(path)), []
+        with pq.ParquetWriter(sink, serialization.stamped(plain), **PARQUET) as writer:
+            for shelf, pieces in groupby(heapq.merge(*streams, key=itemgetter(0)), itemgetter(0)):
+                group = pa.concat_tables(tables.padded(table, plain).cast(plain) for _, table in pieces)
+                writer.write_table(group, row_group_size=len(group))
+                shelves.append(shelf)
+            writer.add_key_value_metadata(
+                serialization.stamped(plain, shelves=shelves, width=width, names=names).metadata
+            )
 
 
-def _shelved(contents: list[bytes], kind: Kind, numbers: dict[str, int]) -> dict[int, pa.Table]:
+def _sorted(contents: list[bytes], kind: Kind, numbers: dict[str, int]) -> tuple[pa.Table, np.ndarray]:
+    """The rows by name and lane, each one's still in time order, and the number of each row's name."""
     if not contents:
-        return {}
+        return kind.schema.empty_table(), np.zeros(0, np.int64)
     table = pa.concat_tables(tables.padded(serialization.unpack(content), kind.schema) for content in contents)
-    order, number = _order(table, kind.key, numbers)
-    schema, columns = table.schema, table.columns
+    number = _numbered(table[kind.key], numbers)
+    lane = table["lane"].fill_null(0).to_numpy() if "lane" in table.column_names else 0
+    order, schema, columns = np.argsort((number << 32) + lane, kind="stable"), table.schema, table.columns
     del table
     for i in range(len(columns)):  # one at a time, so that the rows are never held twice
         columns[i] = columns[i].take(order)
-    table = pa.Table.from_arrays(columns, schema=schema)
-    shelves, firsts, counts = np.unique(number[order] // SHELF, return_index=True, return_counts=True)
-    return {int(shelf): table.slice(first, count) for shelf, first, count in zip(shelves, firsts, counts, strict=True)}
+    return pa.Table.from_arrays(columns, schema=schema), number[order]
 
 
-def _order(table: pa.Table, key: str, numbers: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
-    """The order by name and lane, which keeps each one's rows in time order, and the number of each row's name."""
-    names = table[key].combine_chunks().dictionary_encode()
+def _numbered(column: pa.ChunkedArray, numbers: dict[str, int]) -> np.ndarray:
+    names = column.combine_chunks().dictionary_encode()
     known = np.array([numbers.setdefault(name, len(numbers)) for name in names.dictionary.to_pylist()], np.int64)
-    number = known[names.indices.to_numpy()]
-    lane = table["lane"].fill_null(0).to_numpy() if "lane" in table.column_names else 0
-    return np.argsort((number << 32) + lane, kind="stable"), number
+    return known[names.indices.to_numpy()]
 
 
-def read(part: Path | bytes, kind: Kind, shelves: Container[int] | None) -> Iterator[pa.Table]:
-    """At least the rows on those shelves."""
+def _shelved(table: pa.Table, shelves: np.ndarray) -> list[tuple[int, pa.Table]]:
+    """Runs of rows with their shelf, by shelf. `shelves` has that of each row."""
+    edges = [*np.flatnonzero(np.diff(shelves, prepend=-1)).tolist(), len(table)]
+    return sorted(((int(shelves[first]), table[first:last]) for first, last in pairwise(edges)), key=itemgetter(0))
+
+
+def read(part: Path | bytes, kind: Kind, wanted: "Wanted") -> list[pa.Table]:
     if isinstance(part, bytes):
-        yield serialization.unpack(part)
-        return
-    with _open(part, [field.name for field in kind.schema if pa.types.is_dictionary(field.type)]) as file:
-        held = serialization.note(file.schema_arrow, "shelves")
-        groups = [i for i, shelf in enumerate(held) if shelves is None or shelf in shelves]
-        step = max(_BATCH_ROWS * len(held) // file.metadata.num_rows, 1)
+        return [wanted.among(serialization.unpack(part), kind)]
+    with closing(_File(part, kind)) as file:
+        return [wanted.among(rows, kind) for rows in file.batches(wanted.numbers)]
+
+
+class Wanted(NamedTuple):
+    start: int
+    end: int
+    names: pa.Array | None  # None for all
+    numbers: np.ndarray | None  # of those among the names that have one
+
+    def among(self, table: pa.Table, kind: Kind) -> pa.Table:
+        stamps = table["timestamp"].to_numpy()
+        inside = (stamps >= np.datetime64(self.start, "s")) & (stamps < np.datetime64(self.end, "s"))
+        if self.names is not None:
+            inside &= _among(table[kind.key], self.names).to_numpy()
+        return tables.padded(table if inside.all() else table.filter(inside), kind.schema).cast(kind.schema)
+
+
+class _File:
+    def __init__(self, path: Path, kind: Kind) -> None:
+        self._path, self._key = path, kind.key
+        dictionaries = [field.name for field in kind.schema if pa.types.is_dictionary(field.type)]
+        with _reading(path):
+            self._file = pq.ParquetFile(path, read_dictionary=dictionaries, page_checksum_verification=True)
+        footer = self._file.metadata
+        serialization.check_version(path, footer.metadata[serialization.VERSION_KEY])
+        self._shelves = serialization.note(footer, "shelves")  # of each row group
+        self._width = serialization.note(footer, "width", _LEAST_WIDTH)
+        self.names: int = serialization.note(footer, "names", len(self._shelves) * self._width)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def batches(self, numbers: np.ndarray | None) -> Iterator[pa.Table]:
+        """At least the rows of the names that have those numbers."""
+        groups = np.arange(len(self._shelves))
+        if numbers is not None:
+            groups = groups[np.isin(self._shelves, numbers // self._width)]
+        step = max(_BATCH_ROWS * len(self._shelves) // self._file.metadata.num_rows, 1)
         for first in range(0, len(groups), step):
-            yield _groups(part, file, groups[first : first + step])
+            yield self._read(groups[first : first + step].tolist(), threads=len(groups) > step)
 
+    def shelved(self, numbers: dict[str, int], width: int) -> Iterator[tuple[int, pa.Table]]:
+        """As `_shelved`, for shelves of another width."""
+        for group in range(len(self._shelves)):
+            rows = self._read([group], threads=False)
+            yield from _shelved(rows, _numbered(rows[self._key], numbers) // width)
 
-def select(table: pa.Table, kind: Kind, start: int, end: int, names: pa.Array | None) -> pa.Table:
-    if names is not None:
-        table = table.filter(_among(table[kind.key], names))
-    seconds = table["timestamp"].cast(tables.STAMP).cast(pa.int64()).to_numpy()
-    inside = (seconds >= start) & (seconds < end)
-    return tables.padded(table if inside.all() else table.filter(inside), kind.schema).cast(kind.schema)
-
-
-def shelves_of(names: Iterable[str], numbers: Mapping[str, int]) -> set[int]:
-    return {numbers[name] // SHELF for name in names if name in numbers}
-
-
-def _open(path: Path, dictionaries: list[str] | None = None) -> pq.ParquetFile:
-    with _reading(path):
-        file = pq.ParquetFile(path, read_dictionary=dictionaries, page_checksum_verification=True)
-    serialization.check_version(path, file.schema_arrow.metadata[serialization.VERSION_KEY])
-    return file
-
-
-def _groups(path: Path, file: pq.ParquetFile, groups: list[int]) -> pa.Table:
-    with _reading(path):
-        return file.read_row_groups(groups, use_threads=False)
+    def _read(self, groups: list[int], *, threads: bool) -> pa.Table:
+        with _reading(self._path):
+            return self._file.read_row_groups(groups, use_threads=threads)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from detmon.common.errors import InputError
 from detmon.engine.types import FIELDS, Block
@@ -38,9 +39,9 @@ def stamped(schema: pa.Schema, **notes: Any) -> pa.Schema:
     return schema.with_metadata({f"detmon.{k}": json.dumps(v) for k, v in {"version": VERSION, **notes}.items()})
 
 
-def note(schema: pa.Schema, name: str, default: Any = None) -> Any:
+def note(holder: pa.Schema | pq.FileMetaData, name: str, default: Any = None) -> Any:
     """`default` stands for a note that an earlier release did not write."""
-    text = schema.metadata.get(f"detmon.{name}".encode())
+    text = holder.metadata.get(f"detmon.{name}".encode())
     return default if text is None else json.loads(text)
 
 

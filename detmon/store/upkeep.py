@@ -23,10 +23,10 @@ from detmon.store.writer import Store
 
 log = logging.getLogger(__name__)
 
-QUARTER, HOUR = 900, 3600
-SPANS = (DAY, 6 * HOUR, HOUR)
-MOST_FRESH_ROWS = 750_000  # taken from the database at once: these are sorted in memory, and files are not
-MOST_ROWS = 3_000_000  # in a file longer than an hour, since a query of all lanes reads the whole of it
+QUARTER, HALF_HOUR, HOUR = 900, 1800, 3600
+SPANS = (DAY, 6 * HOUR, HOUR, HALF_HOUR)
+MOST_FRESH_ROWS = 500_000  # taken from the database at once: these are sorted in memory, and files are not
+MOST_ROWS = 4_000_000  # in a file longer than half an hour, since a query of all lanes reads the whole of it
 MAIL_DAYS = 62
 _SWEEPING = threading.Lock()  # or one sweep would take the other for a backup
 
@@ -83,13 +83,16 @@ def _drop(store: Store, error: segments.UnreadableFile) -> None:
 
 
 def plan(rows: Sequence[Segment], end: int, everything: bool) -> Iterator[list[Segment]]:
-    """The groups to merge: by the longest span that has ended and is not too large."""
+    """The groups to merge: by the longest span that has ended and is not too large.
+
+    Half hours are merged only where hours would be too large, since each merge writes every row again.
+    """
     for span in SPANS:
         periods, rows = _by_period(rows, span), []
         for period, group in periods.items():
-            fresh = sum(row.rows for row in group if row.path is None)
-            small = fresh <= MOST_FRESH_ROWS and (span == HOUR or sum(row.rows for row in group) <= MOST_ROWS)
-            if (period + 1) * span > end or not small:
+            fresh, size = sum(row.rows for row in group if row.path is None), sum(row.rows for row in group)
+            fitting = size > MOST_ROWS / 2 if span == HALF_HOUR else size <= MOST_ROWS
+            if (period + 1) * span > end or fresh > MOST_FRESH_ROWS or not fitting:
                 rows += group
             elif fresh or len(group) > 1:
                 yield group
@@ -120,7 +123,7 @@ def _merge(store: Store, kind: str, group: list[Segment], numbers: dict[str, int
     start, end, rows = group[0].start, max(row.end for row in group), sum(row.rows for row in group)
     path = f"{kind}/{datetime.fromtimestamp(start, UTC):%Y-%m-%d/%H%M%S}-{secrets.token_hex(4)}.parquet"
     with database.translated():
-        segments.write(store.directory / path, segments.KINDS[kind], parts, numbers)
+        segments.write(store.directory / path, segments.KINDS[kind], parts, numbers, rows)
     with store.writing() as connection:
         connection.execute(table.delete().where(among))
         connection.execute(
