@@ -92,18 +92,18 @@ class CleanedFeed:
         parts = [self._polls(at, min(at + stride, end)) for at in range(start, end, stride) or [start]]
         table = pa.concat_tables(parts)
         if self._selection.minutes:
-            table = _over_intervals(table, self.keys, self.step)
+            table = _over_intervals(tables.plain(table), self.keys, self.step)
         if editions.is_final(self._selection.edition):
             table = editions.labelled(table, self._records.final_spans())
-        return table.sort_by([(key, "ascending") for key in self.keys])
+        return _in_order(table, self.keys)
 
     def _polls(self, start: int, end: int) -> pa.Table:
         selection, records = self._selection, self._records
         if selection.level == "lanes":
-            table = tables.plain(records.lanes(start, end, self._stations))
+            table = records.lanes(start, end, self._stations)
             accepted = pc.is_in(table["status"], pa.array(["ok", "suspect"]))
             table = table.append_column("observed", accepted.cast(pa.float64()))
-            table = table if selection.filled else _measured_lanes(table)
+            table = table if selection.filled else _measured_lanes(tables.plain(table))
         else:
             table = tables.plain(records.stations(start, end, self._stations))
             if not selection.filled:
@@ -165,6 +165,14 @@ def _stations(records: Records, selection: Selection) -> list[str] | None:
         check_station(records, station)
     corridors = set(selection.corridors)
     return sorted({*selection.stations, *(s.id for s in network.stations if s.corridor in corridors)}) or None
+
+
+def _in_order(table: pa.Table, keys: list[str]) -> pa.Table:
+    """By time, station and lane, with plain text. Sorting by a name's rank is much quicker than by its letters."""
+    names = table["station"].combine_chunks().dictionary_encode()
+    rank = pc.rank(names.dictionary).take(names.indices)
+    columns = [rank if key == "station" else table[key].combine_chunks() for key in keys]
+    return tables.plain(table.take(pc.sort_indices(pa.table(columns, keys), [(key, "ascending") for key in keys])))
 
 
 def _replace(table: pa.Table, name: str, column: pa.ChunkedArray) -> pa.Table:

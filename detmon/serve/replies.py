@@ -3,10 +3,12 @@
 import io
 import json
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Annotated, Any
 
 import pyarrow as pa
 from fastapi import Depends, HTTPException, Query, Response
+from fastapi.responses import StreamingResponse
 
 from detmon.results import encode
 from detmon.results.cleaned import check_station
@@ -37,13 +39,17 @@ Station = Annotated[str | None, Depends(_known)]
 
 def table_reply(live: Live, table: pa.Table, form: encode.Format, **facts: Any) -> Response:
     """Facts about the table go beside it in JSON, and in `Detmon-...` headers in every format."""
-    sink = io.BytesIO()
-    encode.write(iter([table]), sink, form, live.config.timezone)
-    body = sink.getvalue()
-    if form == "json":
-        body = json.dumps(facts | {"rows": None}).encode().removesuffix(b"null}") + body + b"}"
     headers = {f"Detmon-{name.replace('_', '-')}": json.dumps(fact).strip('"') for name, fact in facts.items()}
-    return Response(body, headers=headers, media_type=encode.MEDIA_TYPES[form])
+    zone, media_type = live.config.timezone, encode.MEDIA_TYPES[form]
+    if form != "json":
+        sink = io.BytesIO()
+        encode.write(iter([table]), sink, form, zone)
+        return Response(sink.getvalue(), headers=headers, media_type=media_type)
+    opening = json.dumps(facts | {"rows": []}).encode().removesuffix(b"]}")
+    parts = chain([opening], encode.json_objects(table, zone), [b"]}"])
+    if len(table) > encode.JSON_ROWS:  # a page of the feed is up to 80 MB, which need not be held at once
+        return StreamingResponse(parts, headers=headers, media_type=media_type)
+    return Response(b"".join(parts), headers=headers, media_type=media_type)
 
 
 def latest(live: Live) -> Snapshot:
