@@ -72,14 +72,14 @@ class Arrivals:
         self._grow()
         if source not in self._sources:
             self._sources.append(source)
-        lanes, newest = self._lanes, self._lanes["newest"]
+        lanes, newest = self._lanes, self._lanes["newest"].copy()  # `at` is ten times slower on a field of records
         newest[newest > now + LONGEST_WAIT] = 1  # a stray stamp, which a replay admits
         fresh = time > newest[key]
         key, time = key[fresh], time[fresh]
         oldest = np.full(len(lanes), np.inf)
         np.minimum.at(oldest, key, time.astype(float))
         np.maximum.at(newest, key, time)
-        heard = np.flatnonzero(oldest < np.inf)
+        lanes["newest"], heard = newest, np.flatnonzero(oldest < np.inf)
         lanes["source"][heard], lanes["heard_at"][heard] = self._sources.index(source), now
         if timed:
             anew = heard[np.abs(now - lanes["delivered_at"][heard]) >= _DELIVERY_SECONDS]

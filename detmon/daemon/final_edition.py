@@ -19,6 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import sqlalchemy as sa
 
+from detmon.common import memory
 from detmon.common.errors import InputError
 from detmon.common.shelf import Shelf
 from detmon.daemon import stored_readings
@@ -38,6 +39,7 @@ from detmon.store.final_days import Draft
 _MOST_DAYS_BEFORE = 7  # of context, so that the models see every day of the week
 _CONTEXT_READINGS = 30_000_000  # a larger network gets fewer days, down to one
 _PART_READINGS = 30_000_000  # of whole corridors that are worked on together
+_PART_LANES = 5000  # and no more lanes than this, since the engine's state is about 17 kB for each
 _SCRATCH_BYTES = (
     200  # of free disk for each of those readings: over twice what it takes, to leave room for live results
 )
@@ -82,7 +84,7 @@ def _results(job: Job, records: StoredRecords, roads: Roads, start: int, end: in
     days = min(max(_CONTEXT_READINGS * poll // (DAY * len(network.lanes)), 1), _MOST_DAYS_BEFORE)
     first = _on_poll(max([oldest, start - days * DAY, *(x for x in inventory.changes if x <= start)]), roads, start)
     last = _on_poll(min([end + DAY, *(x for x in inventory.changes if x > start)]), roads, newest)
-    for part in _parts(placed, _PART_READINGS * poll // (last - first)):
+    for part in _parts(placed, min(_PART_READINGS * poll // (last - first), _PART_LANES)):
         needed = _SCRATCH_BYTES * len(part.network.lanes) * (last - first) // poll
         if shutil.disk_usage(job.folder).free < needed:
             raise InputError(f"it needs {needed / 1e9:.1f} GB free in {job.folder.parent} while it is drafted")
@@ -151,6 +153,7 @@ def main() -> None:
         os.nice(19)
     with suppress(OSError):  # so that, short of memory, Linux ends this process and not the daemon
         Path("/proc/self/oom_score_adj").write_text("1000")
+    memory.economise()
     job = pickle.load(sys.stdin.buffer)
     threading.Thread(target=lambda: os.read(0, 1) or os._exit(1), daemon=True).start()
     try:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from detmon.daemon.admission import RecentPolls, SetAsideLog
 from detmon.daemon.arrivals import Arrivals
@@ -22,6 +23,7 @@ _ROW = np.dtype(
     [("key", "i4"), ("time", "i8"), ("seconds", "i4"), ("source", "i2"), ("overtaken", "?")]
     + [(field, "f4") for field in FIELDS]
 )
+_BYTES = np.dtype((np.void, _ROW.itemsize))  # numpy copies a row in this form at once, and otherwise field by field
 _COLUMNS = _ROW.names or ()
 _APART_SECONDS = LONGEST_STEP  # stamps this far from all others have to earn belief
 _TELLING_SECONDS = 2 * LONGEST_STEP  # a reading that is later than this says nothing of its station's interval
@@ -38,7 +40,9 @@ class Waiting:
         self.end: int | None = None  # of the last closed poll
         self._roads, self._self_metrics, self._recent = roads, self_metrics, RecentPolls()
         self._rows = np.zeros(len(saved or ()), _ROW)
-        self._stamps: list[np.ndarray] = []  # rows of key, time and stated seconds, not yet looked at for intervals
+        self._stamps: list[
+            tuple[np.ndarray, ...]
+        ] = []  # keys, times and stated seconds, not yet looked at for intervals
         self._sources: list[str] = []
         self._newest = np.zeros(0, np.int64)  # by key
         if saved is not None:
@@ -106,7 +110,7 @@ class Waiting:
         if len(valued := sent.take(has_value(sent.values))):
             self._roads.number(source, valued.keys, valued.key, int(np.median(valued.time)) // DAY)
         key = self._roads.find(sent.keys)[sent.key]
-        self._stamps.append(np.stack([key, sent.time, sent.stated()])[:, key >= 0])
+        self._stamps.append(tuple(column[key >= 0] for column in (key, sent.time, sent.stated())))
 
     def learn(self, time: int | None = None) -> None:
         """Shows the timekeeper the new stamps, and has it bring the timetable up to date."""
@@ -114,10 +118,11 @@ class Waiting:
             return
         if len(newly_listed := self._roads.follow(time)):
             rows = self._rows[np.isin(self._rows["key"], newly_listed)]
-            self._stamps.append(np.stack([rows["key"], rows["time"], rows["seconds"]]))
+            self._stamps.append((rows["key"], rows["time"], rows["seconds"]))
         if self._stamps:
-            stamps, self._stamps = np.concatenate(self._stamps, axis=1), []
-            self._roads.timekeeper.inference.add(*stamps[:, np.argsort(stamps[1], kind="stable")])
+            columns, self._stamps = [np.concatenate(parts) for parts in zip(*self._stamps, strict=True)], []
+            order = np.argsort(columns[1], kind="stable") if (columns[1][1:] < columns[1][:-1]).any() else slice(None)
+            self._roads.timekeeper.inference.add(*(column[order] for column in columns))
         if self.end and self._roads.update(self.end):
             if (late := self._polls(self._rows) < self.end).any():
                 key = self._rows["key"][late]
@@ -138,11 +143,12 @@ class Waiting:
             source, readings.keys, readings.key, int(np.median(readings.time)) // DAY
         )
         rows["time"], rows["seconds"], rows["source"] = readings.time, readings.stated(), self._sources.index(source)
-        self._stamps.append(np.stack([key, readings.time, rows["seconds"]]))
+        self._stamps.append((key, readings.time, readings.stated()))
         rows["overtaken"] = self._overtaken(key, readings.time)
         for field, values in zip(FIELDS, readings.values, strict=True):
             rows[field] = values
-        self._rows, self.unsaved = np.concatenate([self._rows, rows]), True
+        self._rows = np.concatenate([self._rows.view(_BYTES), rows.view(_BYTES)]).view(_ROW)
+        self.unsaved = True
         return key
 
     def _overtaken(self, key: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -164,7 +170,8 @@ class Waiting:
         times = self._rows["time"]
         if not len(times):
             return []
-        stamps, counts = np.unique(times, return_counts=True)
+        tally = pc.value_counts(pa.array(times)).sort(by="values")  # by hashing: there are few different stamps
+        stamps, counts = (column.to_numpy() for column in tally.flatten())
         firsts = np.flatnonzero(np.diff(stamps, prepend=stamps[0] - 2 * _APART_SECONDS) > _APART_SECONDS)
         sizes, totals = np.diff(firsts, append=len(stamps)), np.add.reduceat(counts, firsts)
         density = totals / sizes
