@@ -1,172 +1,182 @@
-"""Times `detmon run` on a simulated state-wide network, and prints each figure as a ratio of its limit.
+"""Times `detmon run` on a simulated state-wide network, and prints each figure as a ratio of its target.
 
-    python benchmarks/live.py                                       50,000 lanes at 20 s
-    python benchmarks/live.py --lanes 5000 --days 0.25 --hours 0.5  a quick look
+    python benchmarks/live.py                                        50,000 lanes at 20 s: cycles, memory and queries
+    python benchmarks/live.py --week                                 10,000 lanes at 30 s: the memory of each day
+    python benchmarks/live.py --lanes 5000 --days 0.05 --hours 0.5   a quick look
 
 The daemon is a process of its own with the default settings, but for a replay's clock and a shorter pause between
-looks at its folder. It first learns from `--days` of history. Then polls arrive one by one as CSV files, around
-midnight, each as soon as the one before is committed. A cycle is timed from its file's arrival to the commit, seen
-from outside. Checkpoints and merges overlap far more of these cycles than they would at 20 s apart. Linux only.
+looks at its folder. It first works through `--days` of backlog. Then polls arrive one by one as CSV files, from just
+before midnight, each as soon as the one before is committed. A cycle is timed from its file's arrival to the commit,
+seen from outside, with a scrape and a route query during it. `daemon.settle_hours` is 0, so the final edition of the
+backlog's day is drafted beside the cycles after midnight. Checkpoints and merges overlap far more of these cycles than
+they would at 20 s apart. Queries go through the HTTP API, and are timed to their last byte. Linux only.
 """
 
 import argparse
-import re
-import subprocess
-import sys
+import io
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
-import httpx
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from live_rig import Rig, gigabytes
 
-from detmon.config.load import load_config
-from detmon.road.localtime import DAY
-from detmon.simulate import Simulation
-from detmon.store import open_records
+from detmon.road.localtime import DAY, iso
 
-POLL, STATIONS, LANES = 20, 20, 3
-WAIT = 60  # the default daemon.wait_seconds
-HISTORY_READINGS = 1_000_000  # in each file of history
-SETTINGS = """
-inventory = "stations.csv"
-server.port = 0
-daemon.cycle_seconds = 0.05
-sources = [{ type = "folder", path = "in" }]
-"""
+BEFORE_MIDNIGHT = 10  # timed polls
+QUERIES = 7  # of each kind, each for another poll or corridor
+BEGAN = time.perf_counter()
 
 
-class Bench:
-    def __init__(self, folder: Path, lanes: int, seed: int) -> None:
-        self.road = Simulation(corridors=-(-lanes // (STATIONS * LANES)), stations=STATIONS, poll=POLL, seed=seed)
-        self.folder, self.lanes, self.random = folder, len(self.road.network.lanes), np.random.default_rng(seed)
-        self.silent = self.random.random(self.lanes) < 0.03
-        self.memory: list[tuple[int, float]] = []  # by simulated time, GB
-        (folder / "in").mkdir()
-        (folder / "stations.csv").write_bytes(self.road.csv(self.road.inventory()))
-        (folder / "detmon.toml").write_text(SETTINGS)
-        command = [sys.executable, "-m", "detmon", "run", "--replay", "--config", str(folder / "detmon.toml")]
-        with (folder / "log").open("wb") as log:
-            self.daemon = subprocess.Popen(command, stderr=log)
-        while not (found := re.search(r"serving on (\S+)", (folder / "log").read_text())):
-            self.pause()
-        self.http = httpx.Client(base_url=found[1], timeout=60, trust_env=False)
-        self.records = open_records(load_config(folder / "detmon.toml"))
-
-    def pause(self) -> None:
-        if self.daemon.poll() is not None:
-            sys.exit(f"the daemon stopped:\n{(self.folder / 'log').read_text()}")
-        time.sleep(0.01)
-
-    def readings(self, start: int, end: int) -> pa.Table:
-        """3% of lanes never report, and 1% of the other readings are lost."""
-        table = self.road.readings(start, end)
-        return table.filter(~np.tile(self.silent, len(table) // self.lanes) & (self.random.random(len(table)) > 0.01))
-
-    def publish(self, name: str) -> None:
-        (self.folder / "next").rename(self.folder / "in" / name)
-
-    def await_commit(self, sent_to: int) -> None:
-        while (self.records.span() or (0, 0))[1] < sent_to - POLL - WAIT:
-            self.pause()
-        self.memory.append((sent_to, self.gigabytes("VmRSS")))
-        for old in sorted((self.folder / "in").iterdir())[:-3]:
-            old.unlink()
-
-    def gigabytes(self, measure: str) -> float:
-        status = Path(f"/proc/{self.daemon.pid}/status").read_text()
-        return int(status.partition(f"{measure}:")[2].split()[0]) * 1024 / 1e9
-
-    def history(self, start: int, end: int) -> None:
-        step = max(HISTORY_READINGS // self.lanes, 6) * POLL
-        for at in range(start, end, step):
-            pq.write_table(self.readings(at, min(at + step, end)), self.folder / "next")
-            if at > start:
-                self.await_commit(at)
-            self.publish(f"{at}.parquet")
-        self.await_commit(end)
-
-    def cycle(self, at: int, pool: ThreadPoolExecutor, typical: float) -> tuple[float, float, float]:
-        """Seconds for the cycle, and for a scrape and a route query made at random moments inside it."""
-        (self.folder / "next").write_bytes(self.road.csv(self.readings(at, at + POLL)))
-        route = self.random.choice(list(self.road.network.corridors))
-        began = time.perf_counter()
-        self.publish(f"{at}.csv")
-        asked = [
-            pool.submit(self.ask, path, self.random.uniform(0, typical))
-            for path in ("/metrics", f"/api/v1/routes/{route}")
-        ]
-        self.await_commit(at + POLL)
-        seconds = time.perf_counter() - began
-        return seconds, asked[0].result(), asked[1].result()
-
-    def ask(self, path: str, delay: float) -> float:
-        time.sleep(delay)
-        began = time.perf_counter()
-        self.http.get(path).raise_for_status()
-        return time.perf_counter() - began
-
-    def query(self, stations: int) -> float:
-        """Seconds to read the last day of so many stations' lanes, from beside the daemon."""
-        end, names = (self.records.span() or (0, 0))[1], list(self.road.network.station_index)[-stations:]
-        began = time.perf_counter()
-        self.records.lanes(end - DAY, end, names)
-        return time.perf_counter() - began
-
-    def bytes_per_reading(self) -> float:
-        """All Parquet files of a stopped daemon, over the readings that were sent."""
-        start, end = self.records.span() or (0, 0)
-        stored = sum(path.stat().st_size for path in (self.folder / "state").rglob("*.parquet"))
-        return stored / ((end - start) // POLL * np.count_nonzero(~self.silent) * 0.99)
+def say(words: str) -> None:
+    print(f"[{time.perf_counter() - BEGAN:4.0f} s] {words}", flush=True)
 
 
-def show(name: str, measured: float, limit: float, unit: str) -> None:
-    print(f"{name:34}{measured:8.3f} {unit:6} limit {limit:<5g} ratio {measured / limit:.2f}")
+def show(name: str, measured: float, target: float, unit: str) -> None:
+    print(f"{name:50}{measured:8.3f} {unit:6} target {target:<5g} ratio {measured / target:.2f}", flush=True)
 
 
-def measure(bench: Bench, days: float, hours: float) -> None:
-    midnight = bench.road.start + (int(days) + 2) * DAY
-    first, learning = midnight - round(hours * 1800 / POLL) * POLL, round(days * DAY / POLL) * POLL
+def run_backlog(rig: Rig, start: int, end: int, step: int) -> None:
+    """Tells of its progress after each `step` seconds of readings."""
     began = time.perf_counter()
-    bench.history(first - learning, first)
-    rate = learning / POLL * bench.lanes / (time.perf_counter() - began)
-    timings: list[tuple[float, float, float]] = []
+    for at in range(start, end, step):
+        rig.backlog(at, min(at + step, end))
+        say(f"sent {(min(at + step, end) - start) / 3600:g} h of backlog; memory {rig.samples[-1].resident:.2f} GB")
+    rig.await_commit(end)
+    rate = (end - start) / rig.poll * rig.lanes / (time.perf_counter() - began)
+    print(f"{rig.lanes:,} simulated lanes at {rig.poll} s; a backlog at {rate:,.0f} readings a second")
+
+
+def ask(rig: Rig, path: str, delay: float) -> float:
+    time.sleep(delay)
+    began = time.perf_counter()
+    rig.http.get(path).raise_for_status()
+    return time.perf_counter() - began
+
+
+def cycle(rig: Rig, at: int, pool: ThreadPoolExecutor, typical: float) -> tuple[float, float, float, bool]:
+    """Seconds for the cycle, a scrape and a route query, and whether a final edition was being drafted."""
+    (rig.folder / "next").write_bytes(rig.road.csv(rig.readings(at, at + rig.poll)))
+    paths = "/metrics", f"/api/v1/routes/{rig.random.choice(list(rig.road.network.corridors))}"
+    began = time.perf_counter()
+    rig.publish("csv", at + rig.poll)
+    asked = [pool.submit(ask, rig, path, rig.random.uniform(0, typical)) for path in paths]
+    rig.await_commit(at + rig.poll)
+    seconds = time.perf_counter() - began
+    return seconds, asked[0].result(), asked[1].result(), rig.samples[-1].drafting > 0
+
+
+def run_cycles(rig: Rig, start: int, end: int) -> None:
+    timings: list[tuple[float, float, float, bool]] = []
     with ThreadPoolExecutor(2) as pool:
-        for at in range(first, 2 * midnight - first, POLL):
-            timings.append(bench.cycle(at, pool, min([1, *(row[0] for row in timings[-5:])])))
-    cycles, scrapes, routes = np.array(timings).T
-    print(f"{bench.lanes:,} simulated lanes at {POLL} s; {days:g} days of history at {rate:,.0f} readings a second")
-    print(f"{len(cycles)} cycles: median {np.median(cycles):.2f} s, slowest {cycles.max():.2f} s")
-    show("cycle, 99th percentile", np.quantile(cycles, 0.99), 2, "s")
+        for at in range(start, end, rig.poll):
+            timings.append(cycle(rig, at, pool, min([1, *(row[0] for row in timings[-5:])])))
+            if len(timings) % 60 == 0:
+                say(f"{len(timings)} cycles; the slowest of the last 60 took {max(x[0] for x in timings[-60:]):.2f} s")
+    cycles, scrapes, routes, drafting = np.array(timings).T
+    slowest = (
+        f"{cycles[i]:.2f} s at {iso(start + i * rig.poll, 'UTC')[11:19]}" for i in np.argsort(-cycles)[:6].tolist()
+    )
+    print(f"{len(cycles)} cycles: median {np.median(cycles):.2f} s; the slowest {', '.join(slowest)}")
+    show("cycle, 99th percentile", np.quantile(cycles, 0.99), 1.1, "s")  # release 0.1.0 took 0.6 to 1.1 s
+    if drafting.any():
+        beside = cycles[drafting > 0]
+        show(f"  of the {len(beside)} beside a final edition", np.quantile(beside, 0.99), 1.1, "s")
+    else:
+        print("  NO cycle ran beside a final edition")
     show("scrape, 99th percentile", np.quantile(scrapes, 0.99), 0.3, "s")
     show("route query, 99th percentile", np.quantile(routes, 0.99), 0.3, "s")
-    show("peak memory", bench.gigabytes("VmHWM"), 2, "GB")
-    print(f"reading a station's last day: {bench.query(1):.2f} s; a corridor's: {bench.query(STATIONS):.2f} s")
-    moments, memory = np.array([row for row in bench.memory if row[0] <= first]).T
-    quarters = (moments - moments[0]) // (DAY / 4)
-    medians = (f"{np.median(memory[quarters == quarter]):.2f}" for quarter in np.unique(quarters))
-    print(f"median memory in each six hours of history, GB: {' '.join(medians)}")
+
+
+def query(rig: Rig, form: str, start: int, end: int, rows: int, **more: str) -> float:
+    """Seconds to fetch every page of the cleaned lanes in a span. It insists on getting that many rows."""
+    asked = {"start": iso(start, "UTC"), "end": iso(end, "UTC"), "format": form, "limit": "200000", **more}
+    began, replies = time.perf_counter(), []
+    while not replies or replies[-1].headers["Detmon-more"] == "true":
+        cursor = {"cursor": replies[-1].headers["Detmon-cursor"]} if replies else {}
+        replies.append(rig.http.get("/api/v1/lanes", params=asked | cursor).raise_for_status())
+    seconds = time.perf_counter() - began
+    count: Callable[[bytes], int] = {
+        "json": lambda body: body.count(b'{"timestamp":'),
+        "parquet": lambda body: pq.read_metadata(io.BytesIO(body)).num_rows,
+    }[form]
+    if (given := sum(count(reply.content) for reply in replies)) != rows:
+        raise SystemExit(f"{asked} gave {given:,} rows, not {rows:,}")
+    return seconds
+
+
+def run_queries(rig: Rig) -> None:
+    start, end = rig.records.span() or (0, 0)
+    if end - start < DAY:
+        say(f"filled the store back to a whole day with {rig.extend_back(end - DAY)} copies of a file of its own")
+    polls = rig.random.choice(np.arange(start, end - 3600 * (end - start > 7200), rig.poll), QUERIES).tolist()
+    corridors = rig.random.choice(list(rig.road.network.corridors), QUERIES).tolist()
+    rows = DAY // rig.poll * rig.lanes // len(rig.road.network.corridors)
+    for form, name in (("json", "JSON"), ("parquet", "Parquet")):
+        seconds = [query(rig, form, at, at + rig.poll, rig.lanes) for at in polls]
+        show(f"all lanes of a past poll as {name}, median", float(np.median(seconds)), 1, "s")
+        seconds = [query(rig, form, end - DAY, end, rows, corridor=corridor) for corridor in corridors]
+        show(f"a corridor's last day as {name}, median", float(np.median(seconds)), 0.5, "s")
+
+
+def show_drafting(rig: Rig) -> None:
+    peak, days = max(sample.drafting for sample in rig.samples), len(rig.records.final_days())
+    print(f"the process that drafts final editions: peak memory {peak:.2f} GB; days finished: {days}")
+
+
+def state(rig: Rig, days: float, hours: float) -> None:
+    first = rig.road.start + (int(days) + 2) * DAY - BEFORE_MIDNIGHT * rig.poll
+    start, end = (first + round(seconds / rig.poll) * rig.poll for seconds in (-days * DAY, hours * 3600))
+    run_backlog(rig, start, first, 3600)
+    rig.await_merges()
+    print(f"peak memory so far: {gigabytes(rig.daemon.pid, 'VmHWM'):.2f} GB")
+    run_cycles(rig, first, end)
+    rig.await_merges()
+    show("peak memory, backlog and cycles", gigabytes(rig.daemon.pid, "VmHWM"), 1.5, "GB")
+    sent = (end - start) // rig.poll * np.count_nonzero(~rig.silent) * 0.99
+    show("Parquet of the live edition, per reading", rig.stored_bytes() / sent, 10, "bytes")
+    run_queries(rig)
+    show("peak memory, with the queries", gigabytes(rig.daemon.pid, "VmHWM"), 1.5, "GB")
+    show_drafting(rig)
+
+
+def week(rig: Rig, days: float) -> None:
+    start = rig.road.start
+    run_backlog(rig, start, start + round(days) * DAY, DAY // 2)
+    committed, resident, _ = np.array(rig.samples).T
+    daily = [resident[(committed - start) // DAY == day] for day in range(round(days))]
+    medians = np.array([np.median(samples) for samples in daily])
+    for day, samples in enumerate(daily):
+        print(f"memory on day {day + 1}: median {medians[day]:.3f} GB, highest {samples.max():.3f} GB")
+    show("highest daily median over the lowest", 100 * (medians.max() / medians.min() - 1), 3, "%")
+    show_drafting(rig)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--lanes", type=int, default=50_000)
-    parser.add_argument("--days", type=float, default=2, help="of history, run through at full speed")
+    parser.add_argument("--week", action="store_true", help="only a backlog, with the memory of each day")
+    parser.add_argument("--lanes", type=int, help="50,000; for a week 10,000")
+    parser.add_argument("--poll", type=int, help="seconds: 20; for a week 30")
+    parser.add_argument("--days", type=float, help="of backlog: 0.125; for a week 7")
     parser.add_argument("--hours", type=float, default=2, help="of polls that are timed one by one")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), options.lanes, options.seed)
-        try:
-            measure(bench, options.days, options.hours)
-        finally:
-            bench.daemon.terminate()
-            bench.daemon.wait()
-        show("stored per reading", bench.bytes_per_reading(), 10, "bytes")
-        print("".join(line for line in (bench.folder / "log").open() if " INFO " not in line), end="")
+    lanes, poll, days, settle_hours = (10_000, 30, 7, 3) if options.week else (50_000, 20, 0.125, 0)
+    pa.set_cpu_count(1)  # the cores are the daemon's
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        closing(Rig(Path(folder), options.lanes or lanes, options.poll or poll, options.seed, settle_hours)) as rig,
+    ):
+        if options.week:
+            week(rig, options.days or days)
+        else:
+            state(rig, options.days or days, options.hours)
+    say("done")
 
 
 if __name__ == "__main__":
