@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO
 
 from detmon.common.errors import InputError
@@ -19,6 +19,9 @@ _MARKS = (
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # Western names have an accent here and there; Cyrillic, Greek and East Asian ones are runs of such bytes.
 _NOT_WESTERN = re.compile("[\udca1-\udcff]{4}|([\udc81-\udc83].){3}")
+_NOT_UNICODE = re.compile("[\udc80-\udcff][\\w\udc80-\udcff]{0,20}")
+
+OnGuess = Callable[[str], object]  # is given a sentence that says which code page was assumed
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -34,12 +37,12 @@ def wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def decode(data: bytes, name: str = "", encoding: str | None = None) -> str:
+def decode(data: bytes, name: str = "", encoding: str | None = None, on_guess: OnGuess | None = None) -> str:
     """Text with \\n line endings. `encoding` is the code page of what is not Unicode; Windows-1252 by default."""
     wide = wide_encoding(data)
     if not head_lines(data[:400]):
         raise InputError(f"{name or 'the file'}: this is not a text file")
-    text = data.decode(wide, "replace") if wide else _narrow(data, encoding, name or "the file")
+    text = data.decode(wide, "replace") if wide else _narrow(data, encoding, name or "the file", on_guess)
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a"))
 
 
@@ -65,7 +68,7 @@ def length_of_lines(head: bytes, count: int, wide: str | None = None) -> int:
     return len(lines[0].encode(codec)) if lines else len(head)
 
 
-def chunks(stream: IO[bytes], name: str, encoding: str | None = None) -> Iterator[bytes]:
+def chunks(stream: IO[bytes], name: str, encoding: str | None, on_guess: OnGuess) -> Iterator[bytes]:
     """Whole lines as UTF-8, a few megabytes at a time."""
     rest = b""
     data = stream.read(CHUNK)
@@ -81,11 +84,11 @@ def chunks(stream: IO[bytes], name: str, encoding: str | None = None) -> Iterato
         if not following:
             lines = (lines + rest).rstrip(b"\x1a")
         lines = lines.replace(b"\0", b"")  # a crash can leave a run of them in a file
-        yield lines if lines.isascii() else _narrow(lines, encoding, name).encode()
+        yield lines if lines.isascii() else _narrow(lines, encoding, name, on_guess).encode()
         data = following
 
 
-def _narrow(data: bytes, encoding: str | None, name: str = "") -> str:
+def _narrow(data: bytes, encoding: str | None, name: str = "", on_guess: OnGuess | None = None) -> str:
     """With a `name` to report, refuses text that is plainly in some other code page."""
     try:
         return data.decode()
@@ -101,4 +104,11 @@ def _narrow(data: bytes, encoding: str | None, name: str = "") -> str:
                 f"{name}: text such as {found[0].translate(_WINDOWS)!r} is neither Unicode nor Western European; "
                 'save the file as UTF-8, or set reading.encoding to its code page, such as "cp1251"'
             )
+    # Short names in such code pages as GBK and cp949 cannot be told from Western ones.
+    if on_guess and not encoding and (guessed := _NOT_UNICODE.search(text)):
+        word = re.split(r"\W", text[max(guessed.start() - 20, 0) : guessed.start()])[-1] + guessed[0]
+        on_guess(
+            f"Text that is not UTF-8 was read as Windows-1252, as in {word.translate(_WINDOWS)!r}; "
+            "set reading.encoding to confirm or change that."
+        )
     return text.translate(_WINDOWS)

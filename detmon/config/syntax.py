@@ -20,6 +20,10 @@ def parse(text: str) -> tuple[dict[str, Any], list[str]]:
             return tomllib.loads("\n".join(lines) + "\n"), errors
         except tomllib.TOMLDecodeError as error:
             cause, place = _PLACE.sub("", str(error)), _PLACE.search(str(error))
+        except RecursionError:
+            return {}, [*errors, "its lists or tables are nested too deep"]
+        except ValueError:  # Python's limit on the digits of a whole number
+            return {}, [*errors, "a number in it has too many digits"]
         if not place or not place[1]:
             return {}, [*errors, f"at the end: {cause}; a quote or bracket is still open"]
         row, column = int(place[1]) - 1, int(place[2]) - 1

@@ -26,6 +26,7 @@ NO_VALUE = (
     "\u2014",
 )
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$"
+_LARGEST = float(np.finfo(np.float32).max)  # so that what is read can be scaled and stored
 _GROUPED = {
     ",": r"^[-+]?[1-9]\d{0,2}(,\d{3})+\.\d*$",
     ".": r"^[-+]?[1-9]\d{0,2}(\.\d{3})+,\d*$",
@@ -90,8 +91,7 @@ def numbers(column: pa.ChunkedArray, thousands: str = "") -> tuple[np.ndarray, n
         return values, np.isinf(values)
     spelled, at = distinct(column)
     parsed, bad = parse_numbers(text(spelled), thousands)
-    bad |= np.abs(parsed) > np.finfo(np.float32).max
-    return np.where(bad, np.nan, parsed).astype(np.float32)[at], bad[at]
+    return parsed.astype(np.float32)[at], bad[at]
 
 
 def parse_numbers(spelled: pa.Array, thousands: str = "") -> tuple[np.ndarray, np.ndarray]:
@@ -106,4 +106,5 @@ def parse_numbers(spelled: pa.Array, thousands: str = "") -> tuple[np.ndarray, n
     spelled = pc.replace_substring(spelled, ",", ".")
     readable = pc.match_substring_regex(spelled, _NUMBER)
     values = pc.if_else(readable, spelled, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return values, pc.invert(pc.or_(readable, empty)).to_numpy(zero_copy_only=False)
+    huge = np.abs(values) > _LARGEST
+    return np.where(huge, np.nan, values), huge | pc.invert(pc.or_(readable, empty)).to_numpy(zero_copy_only=False)

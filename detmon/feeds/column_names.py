@@ -80,9 +80,9 @@ class MarkName(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def words(name: str) -> str:
-    """In lower case, with a space between words and around numbers."""
+    """In lower case, with a space between words and around numbers. A number of over 30 digits becomes several."""
     name = unicodedata.normalize("NFKC", name).replace("%", " percent ").replace("#", " number ")
-    found = re.findall(r"\d+(?:\.\d+)?|[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    found = re.findall(r"\d{1,30}(?:\.\d{1,30})?|[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
     return " ".join(" ".join(parts) if "".join(parts := _JOINED.findall(w)) == w else w for w in found)
 
 
@@ -133,7 +133,7 @@ def _implied_field(text: str) -> tuple[str, int]:
 def _part(label: str, called_lane: bool) -> tuple[Part, str]:
     if not label or label in [f"{minutes} m" for minutes in _PERIODS]:
         return "", ""
-    if label.isdigit():
+    if label.isdecimal():
         return "number", str(int(label))
     if label_rank(label) is not None and (called_lane or label in _PLAIN_LANES):
         return "lane", label
@@ -175,7 +175,7 @@ def mark(name: str) -> MarkName | None:
     fields = {_FIELD_OF[word][0] for word in text.split() if word in _FIELD_OF and word != "count"}
     rest = [w for w in text.split() if w not in _FIELD_OF or w == "count"]
     rest = [w for w in rest if w not in ("is", "data", "percent", "pct", "detector", "sensor", "reading", "lane")]
-    if len(rest) == 2 and rest[1].isdigit() and not lane:
+    if len(rest) == 2 and rest[1].isdecimal() and not lane:
         lane = str(int(rest.pop()))
     word = " ".join(rest).removesuffix(" flag").removesuffix(" code")
     kind = next((kind for kind, spelled in _MARKS.items() if word in spelled.split("|")), None)

@@ -79,7 +79,8 @@ def tables(document: Document, shape: Shape, numeric: Collection[int], encoding:
     # Arrow parses without holding the interpreter, so the next chunks are parsed while this one is used.
     with ThreadPoolExecutor(_AHEAD) as pool:
         waiting: deque[Future[Rows]] = deque()
-        for number, chunk in enumerate(_whole_rows(text.chunks(document.open(), document.name, encoding))):
+        chunks = text.chunks(document.open(), document.name, encoding, document.note_guess)
+        for number, chunk in enumerate(_whole_rows(chunks)):
             if number == 0 and shape.skip:
                 chunk = chunk[text.length_of_lines(chunk[: 2 * HEAD], shape.skip) :]
             if not chunk or chunk.isspace():

@@ -71,6 +71,10 @@ class Document:
 
     def __init__(self, name: str, opener: Opener, origin: Origin) -> None:
         self.name, self.open, self.origin = name, opener, origin
+        self.notes: tuple[str, ...] = ()  # on the code page, once one has been assumed
+
+    def note_guess(self, words: str) -> None:
+        self.notes = self.notes or (words,)
 
     @cached_property
     def head(self) -> bytes:

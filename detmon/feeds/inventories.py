@@ -16,7 +16,7 @@ from detmon.feeds.documents import Document
 from detmon.feeds.formats import InventoryFormat, datex_sites, inventory_table, iris_config, pems_meta, portal
 from detmon.feeds.frames import to_arrow
 from detmon.feeds.outliers import without_outliers
-from detmon.road.network import Station
+from detmon.road.network import Problem, Station
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,18 +41,19 @@ def read_inventory(sources: "Iterable[Path | str | pd.DataFrame]", config: Confi
         own = [inventory_table.from_sheets(frames, context)] if frames else []
         own += [inventory_table.read(files, context)] if (files := by_format.get(inventory_table)) else []
         published = [known.read(files, context) for known, files in by_format.items() if known is not inventory_table]
-    listings = own + published
+    listings, read = own + published, [document for files in by_format.values() for document in files]
     entries, out_of_range = without_outliers(
         _placed([e for part in own for e in part.entries], [e for part in published for e in part.entries])
     )
+    guesses = [Problem("encoding_assumed", f"{x.name}: {note}") for x in read for note in x.notes]
     listing = Listing(
         entries,
-        [*(problem for part in listings for problem in part.problems), *out_of_range],
+        [*(problem for part in listings for problem in part.problems), *out_of_range, *guesses],
         {site: indices for part in listings for site, indices in part.indices.items()},
         frozenset().union(*(part.without_speed for part in listings)),
     )
     if listings and not listing.entries:
-        names = ", ".join(document.name for files in by_format.values() for document in files)
+        names = ", ".join(document.name for document in read)
         raise InputError(f"{names}: it lists no detectors")
     return Inventory(listing, config.reading.lanes_from == "right")
 

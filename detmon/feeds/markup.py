@@ -13,6 +13,7 @@ from detmon.common.errors import InputError
 from detmon.feeds.documents import Document
 
 LARGEST_RECORD = 32 * 2**20  # and the most that may lie between two, since it is held in memory
+HIGHEST_LANE = 99  # as in tables
 
 Element = etree._Element
 
@@ -101,6 +102,12 @@ def number(spelled: str | None) -> float:
     except ValueError:
         return math.nan
     return value if abs(value) < 1e30 else math.nan
+
+
+def whole_number(spelled: str | None, most: int) -> int:
+    """A lane's number or a period's seconds. 0, which stands for not stated, unless it lies from 1 to `most`."""
+    value = number(spelled)
+    return int(value) if 1 <= value <= most else 0
 
 
 def measurement(spelled: str | None) -> float:

@@ -1,4 +1,4 @@
-"""Finds mileposts and lane numbers that are far out of range, as a slipped decimal point or a stray digit leaves."""
+"""Finds an inventory's numbers that are far out of range, as a slipped decimal point or a stray digit leaves."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -14,10 +14,12 @@ FAR_MILES = 25  # from the rest of a corridor, and more than twice its length; n
 WIDEST_ROAD = 16  # lanes in one direction
 HIGHEST_LANE = 32  # a radar may number the lanes of both directions, and their shoulders
 LANE_GAP = 8  # above a station's other lane numbers
+HIGHEST_LIMIT = 150  # mph; no road is signed as fast
+LONGEST_FIELD = 200  # feet; more than the longest truck and loop together
 
 
 def without_outliers(entries: Sequence[Entry]) -> tuple[list[Entry], list[Problem]]:
-    """Such a milepost is dropped, and so is such a lane number where a detector's name can stand in for it."""
+    """Such a number is dropped, but a lane's only where a detector's name can stand in for it."""
     posts, lanes = set(_wild_mileposts(entries)), defaultdict(set)
     for entry in entries:
         if entry.lane:
@@ -30,6 +32,12 @@ def without_outliers(entries: Sequence[Entry]) -> tuple[list[Entry], list[Proble
         if (station.corridor, station.milepost) in posts:
             details.append((station.id, f"is at milepost {station.milepost:g}, far out of range; that is not used"))
             station = replace(station, milepost=None)
+        if abs(limit := station.speed_limit or 0) > HIGHEST_LIMIT:
+            details.append((station.id, f"has a speed limit of {limit:g} mph, far out of range; that is not used"))
+            station = replace(station, speed_limit=None)
+        if lane and abs(feet := lane.field_length or 0) > LONGEST_FIELD:
+            details.append((station.id, f"has a field length of {feet:g} ft, far out of range; that is not used"))
+            lane = replace(lane, field_length=None)
         if lane and lane.lane in wild[station.id]:
             outcome = f"; detector {lane.detector} is given a free number" if lane.detector else ""
             details.append((station.id, f"has a lane {lane.lane}, far out of range{outcome}"))

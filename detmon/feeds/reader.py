@@ -32,6 +32,7 @@ from detmon.feeds.formats import (
 from detmon.feeds.frames import to_arrow
 from detmon.feeds.readings import Readings
 from detmon.feeds.rows import read_table
+from detmon.feeds.stamps import AmbiguousDateError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,13 +87,20 @@ def _from_file(
             found = _format(document)
             if found is None:
                 raise InputError(f"{document.name}: {_why_unknown(document)}")
-            for readings in found.read(document, context if context.piece else replace(context, memory={})):
+            for readings in _read(found, document, context if context.piece else replace(context, memory={})):
                 position = max(done, file.origin.stream.tell())
                 progress(position - done)
                 done = position
                 layout = (readings.layout or found.LAYOUT)._replace(format=found.LAYOUT.format, file=document.name)
-                yield replace(readings, layout=layout)
+                yield replace(readings, layout=layout._replace(notes=(*layout.notes, *document.notes)))
         progress(file.origin.size - done)
+
+
+def _read(found: ReadingsFormat, document: Document, context: Context) -> Iterator[Readings]:
+    try:
+        yield from found.read(document, context)
+    except AmbiguousDateError as doubt:
+        raise InputError(f"{document.name}: {doubt}") from None
 
 
 def _format(document: Document) -> ReadingsFormat | None:

@@ -42,7 +42,7 @@ def read(document: Document, score: Callable[[list[str]], int], encoding: str | 
     data = document.open().read(LARGEST + 1)
     if len(data) > LARGEST:
         raise InputError(f"{document.name}: an inventory table is limited to {LARGEST // 2**20} MB")
-    content = io.StringIO(text.decode(data, document.name, encoding))
+    content = io.StringIO(text.decode(data, document.name, encoding, document.note_guess))
     reader = csv.reader(content, delimiter=shape.delimiter, skipinitialspace=shape.delimiter != "\t")
     try:
         rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]

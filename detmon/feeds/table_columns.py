@@ -167,7 +167,8 @@ def _given(name: str, mapped: Mapping[str, str]) -> Measure | None:
             if plain(name) == plain(pattern):
                 return plain_measure
             continue
-        spelled = re.escape(pattern).replace(r"\{lane\}", r"(?P<lane>\d+)", 1).replace(r"\{class\}", "(?P<kind>.+)", 1)
+        spelled = re.escape(pattern).replace(r"\{lane\}", r"(?P<lane>\d{1,4})", 1)
+        spelled = spelled.replace(r"\{class\}", "(?P<kind>.+)", 1)
         found = re.fullmatch(spelled.replace(r"\{station\}", "(?P<station>.+)", 1), name.strip(), re.IGNORECASE)
         if found and not (pattern == "{station}" and _is_no_station(name)):
             parts = found.groupdict()

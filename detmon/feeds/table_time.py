@@ -313,7 +313,7 @@ def _length(spelled: str, name: str) -> float:
     if found := re.fullmatch(r"(\d\d?):(\d\d):(\d\d)", spelled):
         return int(found[1]) * 3600 + int(found[2]) * 60 + int(found[3])
     unit = 60 if "min" in name else 1 if re.search(r"\bs", name) else np.nan
-    return int(spelled) * unit if spelled.isdecimal() else np.nan
+    return float(spelled) * unit if spelled.isdecimal() else np.nan
 
 
 def _serial_day(spelled: str) -> str:

@@ -15,6 +15,8 @@ from detmon.feeds.readings import Key, Readings, positions
 from detmon.feeds.table_columns import Group, Mark
 
 ESTIMATED, INVALID = "estimated", "invalid"
+# Some loggers write the largest float. It is held to this, which is as implausible, and which no unit or sum overflows.
+LARGEST = 1e15
 CLASS_OF_TOTAL = "the row is one vehicle class of a total beside it"
 CLASS_MARK = "\0"  # between a key's detector and its vehicle class, until the classes are summed
 _YES, _NO = ("true", "t", "yes", "y"), ("false", "f", "no", "n")
@@ -35,14 +37,14 @@ def group_values(
         parts, bad = zip(*(cells.numbers(table[at], thousands * (field == VOLUME)) for at in columns), strict=True)
         values[field], wrong[field] = (parts[0], bad[0]) if len(parts) == 1 else (_sum(parts, missing), np.any(bad, 0))
     blank_sentinels(values, missing)
-    return values, wrong
+    return values.clip(-LARGEST, LARGEST, out=values), wrong
 
 
 def _sum(classes: Sequence[np.ndarray], missing: tuple[float, ...] | None) -> np.ndarray:
     """An empty cell beside counts is a class with no vehicle; a sentinel leaves the sum unknown."""
     counts = np.array(classes)
     unknown = np.isnan(counts).all(axis=0) | np.isin(counts, (-1,) if missing is None else missing).any(axis=0)
-    return np.where(unknown, np.nan, np.nansum(counts, axis=0))
+    return np.where(unknown, np.nan, np.nansum(counts.clip(-LARGEST, LARGEST), axis=0))
 
 
 def blank_sentinels(values: np.ndarray, missing: tuple[float, ...] | None) -> None:

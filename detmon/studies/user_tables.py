@@ -70,17 +70,19 @@ def read_table(
         found = columns.match(names, usual, {}).at
         return len(found) if found.keys() >= set(needed) else 0
 
+    notes: list[str] = []
     if isinstance(given, pd.DataFrame):
         name, found = what, [sheet for sheet in [sheets.from_table(to_arrow(given))] if score(sheet[0][1])]
     else:
         with documents.opened(given, name := str(given)) as file:
-            unpacked = documents.unpack(file, whole=sheets.is_workbook)
+            unpacked = list(documents.unpack(file, whole=sheets.is_workbook))
             found = [sheet for document in unpacked for sheet in sheets.read(document, score, config.reading.encoding)]
+        notes += [f"{given.name}: {note}" for document in unpacked for note in document.notes]
     if not found:
         raise InputError(f"{name}: {what} needs a header row with the columns {', '.join(needed)}")
     headings: dict[str, str] = {}
     units: dict[str, str] = {}
-    parts, notes = [], []
+    parts = []
     for (_, names), *body in found:
         matched = columns.match(names, usual, {})
         columns.refuse_twins(name, names, matched)

@@ -48,7 +48,8 @@ def test_an_inventory_reads_the_same_however_it_was_saved(tmp_path, saved):
     found = inventory(tmp_path, saved)
     assert found.at(0) == inventory(tmp_path, STATIONS).at(0)
     assert [(s.id, s.milepost, s.name) for s in found.at(0).stations] == [("007", 12.5, "Côte"), ("008", 11.25, "Oak")]
-    assert not found.problems
+    in_code_page = isinstance(saved, bytes) and b"C\xf4te" in saved
+    assert [problem.kind for problem in found.problems] == ["encoding_assumed"] * in_code_page
 
 
 def test_a_data_frame_is_an_inventory():

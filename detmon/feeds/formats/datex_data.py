@@ -20,6 +20,7 @@ from detmon.feeds.formats import datex_sites
 from detmon.feeds.grid import USUAL_POLLS
 from detmon.feeds.layout import Layout, Role
 from detmon.feeds.readings import MPH_PER_UNIT, Key, Readings, set_aside
+from detmon.road.localtime import DAY
 
 LAYOUT = Layout(
     "DATEX II measured data",
@@ -87,7 +88,7 @@ class _Batch:
         self.rows: list[_Row] = []
         self._implied: Counter[int] = Counter()  # periods, by the sites that imply them
         self._window = (0, 0)
-        self._moment = cache(lambda stamp: clock.moments([stamp], context.zone)[0])
+        self._moment = cache(lambda stamp: clock.moments([stamp], context.zone, context.settings.date_order)[0])
         self._unused: dict[str, list[str]] = defaultdict(list)
 
     def note_window(self, subscription: markup.Element) -> None:
@@ -208,8 +209,7 @@ def _values(site: markup.Element) -> Iterator[tuple[str, int, float]]:
 
 
 def _stated_period(site: markup.Element) -> int:
-    stated = markup.number(markup.text_of(site, "measurementOrCalculationPeriod"))
-    return int(stated) if stated >= 1 else 0
+    return markup.whole_number(markup.text_of(site, "measurementOrCalculationPeriod"), DAY)
 
 
 def _implied_period(site: markup.Element) -> int:

@@ -12,6 +12,7 @@ from detmon.feeds.context import Context
 from detmon.feeds.dated import Entry, Listing, Meaning
 from detmon.feeds.documents import Document
 from detmon.feeds.readings import Key
+from detmon.road.localtime import DAY
 from detmon.road.network import Lane, Station
 
 SITES = ("measurementSiteRecord", "measurementSite")  # in versions 2 and 3
@@ -61,8 +62,12 @@ def _station(name: str, site: markup.Element) -> Station:
 def _lane(key: Key, site: markup.Element) -> Lane:
     if key.detector or key.lane is not None:
         return Lane(key.station, key.lane or 0, key.detector, "other" if key.detector else "mainline")
-    lanes = markup.number(markup.text_of(site, "measurementSiteNumberOfLanes"))
-    return Lane(key.station, 1, total=True, covers=int(lanes) if lanes >= 1 else 0)
+    lanes = markup.whole_number(markup.text_of(site, "measurementSiteNumberOfLanes"), markup.HIGHEST_LANE)
+    return Lane(key.station, 1, total=True, covers=lanes)
+
+
+def _is_number(lane: str) -> bool:
+    return lane.isdecimal() and len(lane) <= len(str(markup.HIGHEST_LANE))
 
 
 def _indices(name: str, site: markup.Element) -> dict[str, Meaning]:
@@ -70,14 +75,14 @@ def _indices(name: str, site: markup.Element) -> dict[str, Meaning]:
     by_lane = defaultdict(list)
     for described in _described(site):
         by_lane[described.lane].append(described)
-    numbered = any(lane.isdecimal() for lane in by_lane)
+    numbered = any(map(_is_number, by_lane))
     found = {}
     for lane, values in by_lane.items():
         if lane in _WHOLE_ROAD and numbered:
             continue
         key = (
             Key(name, int(lane))
-            if lane.isdecimal()
+            if _is_number(lane)
             else Key(name, None, "" if lane in _WHOLE_ROAD else f"{name} {lane}")
         )
         classes = _covering([x.vehicles for x in values if x.vehicles and x.measure == "trafficFlow"])
@@ -113,8 +118,8 @@ def _described(site: markup.Element) -> Iterator[_Described]:
         facts = {markup.name_of(part): (part.text or "").strip() for part in described.iter("{*}*")}
         if (measure := facts.get("specificMeasurementValueType")) in _MEASURES:
             lane = facts.get("laneNumber") or facts.get("laneUsage") or facts.get("specificLane", "")
-            period = markup.number(facts.get("period"))
+            period = markup.whole_number(facts.get("period"), DAY)
             texts = (x for part in described.iter("{*}specificVehicleCharacteristics") for x in part.itertext())
             vehicles = tuple(word for text in texts if (word := str(text).strip()) not in ("", "anyVehicle"))
             lane = re.sub(r"^lane(?=\d)", "", lane)
-            yield _Described(described.get("index", ""), measure, lane, int(period) if period >= 1 else 0, vehicles)
+            yield _Described(described.get("index", ""), measure, lane, period, vehicles)

@@ -134,6 +134,7 @@ def _node(node: markup.Element, place: Station, problems: list[Problem]) -> Iter
         controller = next(filter(None, (detector.get("controller") for detector, *_ in detectors)), "")
         station = replace(place, id=f"{place.id} {suffix}".strip(), controller=controller)
         for detector, category, kind in detectors:
-            number, feet = markup.number(detector.get("lane")), markup.number(detector.get("field", "22"))
-            lane = Lane(station.id, int(number) if number > 0 else 0, detector.get("name", ""), kind, category=category)
+            number = markup.whole_number(detector.get("lane"), markup.HIGHEST_LANE)
+            feet = markup.number(detector.get("field", "22"))
+            lane = Lane(station.id, number, detector.get("name", ""), kind, category=category)
             yield Entry(station, replace(lane, field_length=feet if feet > 0 else None), from_right=True)

@@ -37,7 +37,7 @@ def recognises(document: Document) -> bool:
 def read(document: Document, context: Context) -> Iterator[Readings]:
     for poll in markup.records(document, "traffic_sample"):
         stamp, seconds = poll.get("time_stamp", ""), markup.number(poll.get("period", "30"))
-        (end,) = clock.moments([stamp], context.zone)
+        (end,) = clock.moments([stamp], context.zone, context.settings.date_order)
         if not end or not 1 <= seconds <= 3600:
             raise InputError(f"{document.name}: its time_stamp {stamp!r} or its period cannot be read")
         period = int(seconds)

@@ -5,6 +5,7 @@ give it, and once an hour. A line with just * marks a gap in communication.
 """
 
 import io
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from detmon.engine.types import OCCUPANCY, SPEED, VOLUME
 from detmon.feeds import clock, stamps
 
 PERIOD = 30
+_LARGEST = 86_400_000  # a day's milliseconds; no field of a day's log can hold more
 _COLUMNS = ["duration", "headway", "time", "speed", "length"]
 
 
@@ -24,7 +26,9 @@ class Binned(NamedTuple):
 
 def binned(content: bytes, midnight: int, starts: np.ndarray, zone: str) -> Binned:
     """`midnight` is the day's start as the local clock shows it, and `starts` are its polls' in UTC."""
-    log = pd.read_csv(io.BytesIO(content), names=_COLUMNS, dtype=str, index_col=False, quoting=3, encoding="latin-1")
+    with warnings.catch_warnings(action="ignore", category=pd.errors.ParserWarning):  # of fields beyond the fifth
+        file = io.BytesIO(content)
+        log = pd.read_csv(file, names=_COLUMNS, dtype=str, index_col=False, quoting=3, encoding="latin-1")
     gap = (log.duration == "*").to_numpy()
     duration, headway, speed = (_positive(log[name]) for name in ("duration", "headway", "speed"))
     seconds = _times(_stamped(log.time, midnight, zone), headway / 1000, gap) - starts[0]
@@ -49,7 +53,7 @@ def binned(content: bytes, midnight: int, starts: np.ndarray, zone: str) -> Binn
 
 def _positive(column: pd.Series) -> np.ndarray:
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(float)
-    return np.where(numbers > 0, numbers, np.nan)
+    return np.where((numbers > 0) & (numbers <= _LARGEST), numbers, np.nan)
 
 
 def _stamped(times: pd.Series, midnight: int, zone: str) -> np.ndarray:

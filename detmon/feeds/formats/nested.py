@@ -62,7 +62,7 @@ def _trees(document: Document, encoding: str | None) -> Iterator[tuple[trees.Nod
     elif not trees.is_json_lines(document.head):
         yield trees.from_json(document, encoding), ()
     else:
-        for chunk in filter(None, text.chunks(document.open(), document.name, encoding)):
+        for chunk in filter(None, text.chunks(document.open(), document.name, encoding, document.note_guess)):
             records, damaged = [], []
             for line in filter(str.strip, re.split(r"[\r\n]+", chunk.decode().lstrip("\ufeff"))):
                 try:

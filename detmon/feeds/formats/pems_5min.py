@@ -39,5 +39,5 @@ def read(document: Document, context: Context) -> Iterator[Readings]:
     ]
     columns = TableColumns({"timestamp": 0, "station": 1}, lanes, total=TOTAL)
     reader = TableReader(document.name, shape.names, context.fixed(**pems_raw.UNITS), columns)
-    for readings in reader.read(lambda: delimited.tables(document, shape, columns.measured)):
+    for readings in reader.read(lambda: delimited.tables(document, shape, columns.measured, context.settings.encoding)):
         yield replace(readings, period=300, layout=LAYOUT)

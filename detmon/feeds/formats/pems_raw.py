@@ -45,5 +45,5 @@ def read(document: Document, context: Context) -> Iterator[Readings]:
     columns = TableColumns({"timestamp": 0, "station": 1}, lanes)
     context = context.fixed(**UNITS)
     reader = TableReader(document.name, shape.names, context, columns)
-    for readings in reader.read(lambda: delimited.tables(document, shape, columns.measured)):
+    for readings in reader.read(lambda: delimited.tables(document, shape, columns.measured, context.settings.encoding)):
         yield replace(readings, period=30, layout=LAYOUT)
