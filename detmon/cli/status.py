@@ -37,8 +37,8 @@ def show_status(client: Client, everything: bool) -> None:
     if (final := status.get("final_edition")) and (final["newest"] or final["days_missing"]):
         lacking = f"; {final['days_missing']:,} days are due" * bool(final["days_missing"])
         console.print(_text(f"  final edition: up to {final['newest'] or 'no day yet'}{lacking}"))
-    corridors = sorted(status["corridors"], key=_healthy_share)
-    _table(console, "Corridors", ["corridor", "healthy", *_STATUSES], map(_corridor, corridors), most)
+    corridors = sorted(status["corridors"], key=_usable_share)
+    _table(console, "Corridors", ["corridor", "usable now", *_STATUSES], map(_corridor, corridors), most)
     routes = sorted(client.get("routes")["rows"], key=lambda row: list(_VERDICT_STYLES).index(row["verdict"]))
     _table(console, "Routes", ["route", "minutes", "sign", "verdict", "reason"], map(_route, routes), most)
     failures = (_failure(row, status["as_of"]) for row in client.get("failures")["rows"])
@@ -79,7 +79,9 @@ def _table(console: Console, title: str, heads: Sequence[str], rows: Iterable[Se
     console.print(_text(f"\n{title}: {len(rows) or 'none'}", "bold"))
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for head in heads:
-        table.add_column(head, justify="right" if head in (*_STATUSES, "healthy", "for") else "left", overflow="fold")
+        table.add_column(
+            head, justify="right" if head in (*_STATUSES, "usable now", "for") else "left", overflow="fold"
+        )
     for row in rows[:most]:
         table.add_row(*(cell if isinstance(cell, Text) else _text(cell) for cell in row))
     if rows:
@@ -93,12 +95,12 @@ def _text(value: Any, style: str = "") -> Text:
     return Text("".join(c if c.isprintable() or c == "\n" else " " for c in str(value)), style)
 
 
-def _healthy_share(corridor: Row) -> float:
+def _usable_share(corridor: Row) -> float:
     return (corridor["ok"] + corridor["suspect"]) / sum(corridor[status] for status in _STATUSES)
 
 
 def _corridor(row: Row) -> list[Any]:
-    return [row["corridor"] or "(none)", f"{_healthy_share(row):.0%}", *(row[status] for status in _STATUSES)]
+    return [row["corridor"] or "(none)", f"{_usable_share(row):.0%}", *(row[status] for status in _STATUSES)]
 
 
 def _route(row: Row) -> list[Any]:

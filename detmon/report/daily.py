@@ -181,7 +181,8 @@ class Daily:
             if state:
                 until = self.as_of if state == "since midnight" else min(f.end or self.end, self.end)
                 ended = f.end if f.known_ended is not None and f.known_ended <= self.as_of else None
-                again = state == "recovered" and _failed_again(f, same_place, self.as_of)
+                outlasting = [other for other in same_place if other.end is None or other.end > (f.end or 0)]
+                again = state == "recovered" and _failed_again(f, outlasting, self.as_of)
                 items.append(Item(f, state, until - f.start, priorities.get(f.id), ended, again))
         return sorted(items, key=lambda item: item.working_since is not None)
 

@@ -24,6 +24,11 @@ RAW, CLEANED, EXPECTED, _SPREAD, _CLOSED, STATUS = 0, 6, 12, 18, 21, 22
 _DEPTH = STATUS + len(STATUSES)
 
 
+def finest_step(start: int, end: int) -> int:
+    """Seconds, for one lane's charts. Over many hours, the noise of single minutes would hide a bias."""
+    return 300 if end - start > 6 * 3600 else 60
+
+
 class BinnedReadings:
     """Bins widen as data is added. Once they are an hour wide, the oldest are dropped.
 

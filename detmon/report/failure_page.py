@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from detmon.engine.types import VERIFIED, Command, Failure
 from detmon.report import charts, handling
-from detmon.report.downsample import BinnedReadings
+from detmon.report.downsample import BinnedReadings, finest_step
 from detmon.report.figures import place_of
 from detmon.report.page_context import PageContext
 from detmon.report.views import View
@@ -77,7 +77,7 @@ def view(failure: Failure, live: Live, context: PageContext, query: Mapping[str,
     (start, end), parts = _span(failure, context, query.get("part") == "start")
     drawn: View = {"charts": {}, "binned": None}
     if shown and start < end:
-        finest = 300 if end - start > 12 * 3600 else 60
+        finest = finest_step(start, end)
         binned = BinnedReadings.read(context.records, [shown.station], (start, end), [shown.station], finest)
         column = binned.network.lane_index[shown.station, shown.lane]
         drawn = {"charts": charts.lane_charts(binned, column, [failure], context.words), "binned": binned}

@@ -11,7 +11,7 @@ from detmon.common.errors import InputError
 from detmon.config import Config
 from detmon.engine.types import AWAITING
 from detmon.report import failure_page, maintenance_views, network_map, views
-from detmon.report.downsample import MOST_BINS, STEPS, BinnedReadings
+from detmon.report.downsample import MOST_BINS, STEPS, BinnedReadings, finest_step
 from detmon.report.figures import Trust, position_of
 from detmon.report.page_context import PageContext, Part, days_that_fit, part_query
 from detmon.report.render import assets, render
@@ -131,9 +131,7 @@ def _live_detector(context: PageContext, query: Query) -> str:
     context.only_station = station
     span, choices = _window(context, query, (3, 24, 168), "detector", {"station": station, "lane": lane})
     records, edition = _edition(context, query, span, "detector")
-    binned = BinnedReadings.read(
-        records, [station], span, [station], finest=300 if span[1] - span[0] > 6 * 3600 else 60
-    )
+    binned = BinnedReadings.read(records, [station], span, [station], finest_step(*span))
     return _page("detector", context, views.detector(context, column, binned), choices=choices, edition=edition)
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.markers import CARETRIGHTBASE
 
 from detmon.report.daily import Daily
-from detmon.report.words import course, one_line, percent, place
+from detmon.report.words import Words, course, one_line, percent, place
 
 _INK, _SOFT, _LINE, _RED, _GREY = "#17212b", "#566370", "#dde2e7", "#b3202c", "#9aa6b1"
 _TIMELINE_ROWS = 12
@@ -46,10 +46,16 @@ def _timeline(daily: Daily) -> bytes:
     quarters = range(-(-daily.start // 900) * 900, daily.as_of + 1, 900)
     hours = 6 if daily.as_of - daily.start > 8 * 3600 else 1
     ticks = [t for t in quarters if (local := daily.words.local(t)).minute == 0 and local.hour % hours == 0]
-    axes.set_xticks(ticks, [daily.words.clock(t) for t in ticks])
+    axes.set_xticks(ticks, [tick_label(daily.words, t) for t in ticks])
     axes.set(xlim=(daily.start, daily.as_of), ylim=(len(items) - 0.4, -0.6), axisbelow=True)
     axes.grid(axis="x", color=_LINE)
     return _png(figure)
+
+
+def tick_label(words: Words, moment: int) -> str:
+    """The time of day, or at midnight the day that begins, since the timeline runs on into the next morning."""
+    local = words.local(moment)
+    return words.clock(moment) if local.hour else f"{local:%a} {local.day}"
 
 
 def _frame(inches_high: float) -> tuple[Figure, Axes]:

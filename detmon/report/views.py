@@ -149,14 +149,19 @@ def _corridor_row(context: PageContext, part: Part) -> View:
 
 
 def _closed_lanes(context: PageContext, binned: BinnedReadings, columns: range) -> list[View]:
-    """The lanes that had a closure in the span of the charts."""
-    lanes = (context.network.lanes[i] for i in columns)
-    found = ((lane, binned.closures(binned.network.lane_index[lane.station, lane.lane])) for lane in lanes)
-    return [
-        {"lane": lane, "first": spans[0][0], "last": spans[-1][1], "seconds": sum(end - start for start, end in spans)}
-        for lane, spans in found
-        if spans
-    ]
+    """The places that had a closure in the span of the charts. Lanes that all closed together are one place."""
+    by_station: dict[str, dict[int | None, list[list[int]]]] = defaultdict(dict)
+    for lane in (context.network.lanes[i] for i in columns):
+        by_station[lane.station][lane.lane] = binned.closures(binned.network.lane_index[lane.station, lane.lane])
+    rows: list[View] = []
+    for station, lanes in by_station.items():
+        first, *others = lanes.values()
+        places = {None: first} if others and all(spans == first for spans in others) else lanes
+        for number, spans in places.items():
+            if spans:
+                times = {"first": spans[0][0], "last": spans[-1][1], "seconds": sum(b - a for a, b in spans)}
+                rows.append({"station": station, "lane": number, **times})
+    return rows
 
 
 def _cause_row(context: PageContext, cause: str, found: list[Failure]) -> View:

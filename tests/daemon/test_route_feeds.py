@@ -1,5 +1,6 @@
 """Probes, tag reads and signs' times as sources."""
 
+import re
 from datetime import date
 
 import detmon
@@ -97,5 +98,5 @@ def test_a_wrong_sign_is_reported_with_the_failure_that_was_open(tmp_path):
         text = " ".join(mail.get_body([form]).get_content().split())
         assert "wrong for 15 min of" in text
         assert "showing 5-8 min. Failures open: S03 lane 1 no_data" in text
-        assert "posted times, 100% were within 20%" in text
+        assert re.search(r"100% of [\d,]+ posted times were within 20%", text)
     assert "an error which all the detectors share" in (tmp_path / "out/report.html").read_text()

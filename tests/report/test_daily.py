@@ -11,8 +11,11 @@ import pytest
 from detmon.common.errors import InputError
 from detmon.config import Config
 from detmon.config.mail import MailSettings
+from detmon.report import track_record
 from detmon.report.daily import Daily
 from detmon.report.message import as_text, compose
+from detmon.report.pictures import tick_label
+from detmon.report.words import Words
 from detmon.road.network import Problem
 from detmon.simulate import Fault, Simulation
 from tests.report.support import HOSTILE, cleaned, failure, with_failures
@@ -66,6 +69,28 @@ def test_failures_are_told_apart_as_new_recurring_ongoing_and_recovered(week, he
         "S01": "new", "S02": "recurring", "S03": "ongoing", "S04": "recovered", "S05": "incidental", "S06": "muted",
     }  # fmt: skip
     assert daily.headline == "S01 lane 1: dead. Failures: 1 new, 1 recurring, 1 ongoing, 1 recovered"
+
+
+def test_a_failure_that_lay_within_a_recovered_one_is_no_relapse(week, healthy, tmp_path):
+    failures = [failure("S01", 1, week.at(47), week.at(54)), failure("S01", 1, week.at(47.5), week.at(51))]
+    daily = Daily(with_failures(healthy, tmp_path / "f", failures), Config(), WEDNESDAY)
+    assert [item.failed_again for item in daily.having("recovered")] == [False, False]
+
+
+def test_the_timeline_names_the_day_at_each_midnight(week):
+    words = Words(week.timezone, False, week.network)
+    assert [tick_label(words, week.at(hour)) for hour in (48, 66, 72)] == ["Wed 4", "18:00", "Thu 5"]
+
+
+def test_the_record_of_posted_times_says_how_many_were_checked_and_against_what():
+    routes = [
+        {"audit_posted": 900, "audit_right": 1.0, "probe_posted": 40, "probe_right": 0.9},
+        {"audit_posted": 300, "audit_right": 0.99, "probe_posted": 0, "probe_right": None},
+    ]
+    text = track_record.describe(routes, Config().travel)
+    assert "99% of 1,200 posted times were within 20% of the trip that the detectors" in text
+    assert text.endswith("90% of 40 posted times were within 20% of the probes' trips.")
+    assert track_record.describe([], Config().travel) == ""
 
 
 def test_a_lane_that_fails_each_afternoon_is_on_the_repair_list_once_though_it_works_at_night(week, healthy, tmp_path):

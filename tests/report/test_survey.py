@@ -21,7 +21,7 @@ from detmon.report.message import as_text
 from detmon.report.survey import Survey
 from detmon.results import findings, tables
 from detmon.road.network import Problem
-from detmon.simulate import Fault, Simulation
+from detmon.simulate import Fault, Incident, Simulation
 from tests.report.support import HOSTILE, daemon_on, failure, with_failures
 from tests.support import ROOT
 
@@ -64,6 +64,22 @@ def test_doubts_are_ranked_and_a_detector_that_never_reported_is_among_them(run,
     assert [row.place for row in survey.doubtful] == ["S03, all lanes", "S01 lane 1", "S05 lane 2"]
     assert [row.readings_in_doubt for row in survey.doubtful] == [960, 480, 0]
     assert survey.headline == "nothing found broken, 3 worth a check"
+
+
+def test_a_detectors_page_does_not_ask_for_a_check_of_a_fault_that_is_already_open(run, tmp_path):
+    doubts = [Suspicion("S01", 1, cause, 0.9, 0.4, 20, f"maybe {cause}") for cause in ("count_bias", "speed_bias")]
+    records = with_doubts(run[1], tmp_path / "f", *doubts, failures=[failure("S01", 1, ROAD.at(9), cause="count_bias")])
+    write_report(records, tmp_path / "report.html", Config())
+    shown = re.findall(r"worth a check</span> ([^<]+)</p>", (tmp_path / "report.html").read_text())
+    assert shown == ["Maybe speed_bias"]
+
+
+def test_a_road_that_closes_has_a_row_for_each_station_and_not_for_each_lane(tmp_path):
+    road = Simulation(stations=4, lanes=3, poll=60, hours=12, incidents=[Incident(0.7, at=10, hours=0.5, lanes=3)])
+    detmon.clean(road.readings().to_pandas(), road.inventory().to_pandas(), out=tmp_path)
+    table = (tmp_path / "report.html").read_text().partition('id="closed"')[2].partition("</table>")[0]
+    assert "S03, all lanes" in table
+    assert "S03 lane" not in table
 
 
 def test_failures_of_one_place_share_a_row_and_no_hour_is_counted_twice(run, tmp_path):

@@ -56,6 +56,7 @@ def test_status_shows_the_network_with_names_as_they_are(hour):
     shown = hour.cli("status").output
     for words in (": ready", ODD, "S07 lane 2", "stuck_on", "88%", "Routes: 2", "as of 2026-03-02 11:02"):
         assert words in shown
+    assert "healthy" not in shown  # on the pages that word is a day's grade, and this share is of one poll
 
 
 def test_status_says_why_the_daemon_is_not_ready(rig):
