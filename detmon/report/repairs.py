@@ -38,7 +38,7 @@ class Stop:
     cabinet: str
     station: Station | None  # that of its worst failure; None if the inventory no longer has it
     failures: list[Failure]  # in repair order
-    error: float  # the travel-time error that they add, in percent, summed
+    error: float  # the travel-time error that they add, in percent, counting each lane once
     lanes: int  # how many they take out
 
     @property
@@ -87,8 +87,8 @@ class RepairList:
                 controller or station,
                 self._station(failures[0]),
                 failures,
-                sum(self.priorities.get(f.id, 0) for f in failures),
-                _lanes_out(failures),
+                sum(self.priorities.get(f.id, 0) for f in _distinct(failures)),
+                sum(f.lanes for f in _distinct(failures)),
             )
             for (controller, station), failures in by_cabinet.items()
         ]
@@ -130,9 +130,13 @@ class RepairList:
         return {"type": "FeatureCollection", "features": features}
 
 
-def _lanes_out(failures: list[Failure]) -> int:
-    """A lane's own failure may be open inside its station's, and that inside its controller's."""
-    if whole := [f.lanes for f in failures if f.level == "controller"]:
-        return max(whole)
-    stations = {f.station: f.lanes for f in failures if f.level == "station"}
-    return sum(stations.values()) + len({(f.station, f.lane) for f in failures if f.station not in stations})
+def _distinct(failures: list[Failure]) -> list[Failure]:
+    """Those of a cabinet's failures that take out each of its failed lanes once.
+
+    A place may have several, a lane's own may be open inside its station's, and that inside its controller's.
+    """
+    if whole := [f for f in failures if f.level == "controller"]:
+        return [max(whole, key=lambda f: f.lanes)]
+    stations = {f.station: f for f in failures if f.level == "station"}
+    lanes = {(f.station, f.lane): f for f in failures if f.station not in stations}
+    return [*stations.values(), *lanes.values()]

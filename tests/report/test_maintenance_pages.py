@@ -156,6 +156,19 @@ def test_cabinets_go_by_their_summed_harm_and_a_crew_gets_only_its_own_jobs(daem
     assert north.table()["station"].to_pylist() == ["S04", "S01"]
 
 
+def test_a_lane_with_several_failures_adds_its_harm_to_the_cabinet_once(daemon, monkeypatch):
+    found = [
+        failure("S01", 1, 0),
+        failure("S01", 1, 60, cause="speed_bias"),
+        failure("S02", 1, 0),
+        failure("S02", None, 60, level="station", lanes=2),
+    ]
+    monkeypatch.setattr(daemon.records, "failures", lambda start: found)
+    monkeypatch.setattr(daemon.records, "priorities", lambda: {f.id: 2 * f.lanes for f in found})
+    (stop,) = RepairList(daemon.records, Config()).stops
+    assert (stop.error, stop.lanes, len(stop.failures)) == (6, 3, 4)
+
+
 def test_the_page_the_api_the_command_and_the_metrics_give_one_availability(page, url, daemon):
     # 2 h and 1 h and 45 min of one lane, and 1.5 h of two, out of 12 lanes for 9 h
     answer = httpx.get(f"{url}/api/v1/availability?month=2026-03&by=cause", trust_env=False).json()
