@@ -20,7 +20,9 @@ class Demand:
         near = np.argsort(away)[:_STATIONS]
         self.stations = near[away[near] <= 2 * REACH_MILES]
         if not len(self.stations):
-            raise TooLittleData("No station within two miles has a normal day, which takes three like days of counts.")
+            raise TooLittleData(
+                "No station within two miles has a normal day, which takes three similar days of counts."
+            )
         flow = pd.DataFrame(volume[:, self.stations]).median(axis=1) * CELLS_PER_HOUR
         gap = flow.isna().groupby(flow.notna().cumsum()).transform("sum")
         self._flow = flow.interpolate(limit_direction="both").where(flow.notna() | (gap <= _LONGEST_GAP)).to_numpy()

@@ -39,7 +39,7 @@ def window(footprint: Footprint) -> slice:
 def counts(survey: Survey, footprint: Footprint) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """By station, over the window: the normal count, the actual count, and the first's 95% margin as a share.
 
-    The normal count is the hour before, times what followed that hour on undisturbed like days.
+    The normal count is the hour before, times what followed that hour on undisturbed similar days.
     """
     cells, rows = survey.cells, window(footprint)
     whole = slice(rows.start - CELLS_PER_HOUR, rows.stop)

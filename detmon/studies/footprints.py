@@ -83,7 +83,7 @@ class Survey:
         return weighted_mean(self.cells.observed[footprint.at], self.cells.lengths[footprint.stations])
 
     def coincidence(self, incident: Any) -> tuple[float, float]:
-        """The chance of a queue, and the mean delay, that this record would have been given on other like days.
+        """The chance of a queue, and the mean delay, that this record would have been given on other similar days.
 
         On a road with frequent queues, a record of nothing at all would collect some. NaN if no day can be judged.
         """

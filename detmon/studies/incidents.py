@@ -25,7 +25,7 @@ _MEANINGS = {
     footprints.NO_QUEUE: "Speeds upstream stayed over 70% of normal.",
     footprints.IN_OTHER_QUEUE: "Traffic was slow before it, or from further on. Its own part cannot be separated.",
     footprints.UNKNOWN: "No station within a mile upstream was mostly measured.",
-    footprints.NO_NORMAL_DAY: "Fewer than three like days have readings for that time.",
+    footprints.NO_NORMAL_DAY: "Fewer than three similar days have readings for that time.",
     DUPLICATE: "Within 0.2 miles and 15 minutes of an earlier record, which carries the delay.",
     OUTSIDE: "Its road, milepost or time is absent, or beyond the readings.",
 }
@@ -94,10 +94,7 @@ def run(inputs: Inputs) -> Findings:
     }
     if judged.empty:
         why = _MEANINGS[rows["finding"].mode().iloc[0]]
-        answer = (
-            f"There is too little data for an answer. None of the {len(rows):,} records could be judged. For most: "
-            f"{why}"
-        )
+        answer = f"There is too little data for an answer. No record could be judged. The commonest reason: {why}"
         return Findings(
             answer, tables={name: tables[name] for name in ("incidents", "incidents_findings", "incidents_unlogged")}
         )

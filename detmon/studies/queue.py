@@ -29,7 +29,9 @@ def run(inputs: Inputs) -> Findings:
     longest = int(np.ceil(max(cases.values())))
     flow = demand.by_minute(week_minute, longest + queueing.HORIZON) * (1 - options.diversion)
     if len(flow) <= longest:
-        raise TooLittleData(f"There is no normal day for {clock[0]:%A at %H:%M}; it takes three like days of counts.")
+        raise TooLittleData(
+            f"There is no normal day for {clock[0]:%A at %H:%M}; it takes three similar days of counts."
+        )
     capacity = options.capacity * lanes
     reduced = capacity * queueing.share_left(lanes, blocked)
     crash = stated_facts(options.fact, inputs.config)["type"].iloc[0] in ("crash", "")

@@ -32,7 +32,7 @@ def run(inputs: Inputs) -> Findings:
     if known.empty:
         raise TooLittleData(
             f"No class of rain fell for {_LEAST_HOURS} hours over {_LEAST_DAYS} days of free flow, with three dry "
-            f"like days to compare. The rainfall file has {rows['hours'].sum():.1f} such hours of rain within the "
+            f"similar days to compare. The rainfall file has {rows['hours'].sum():.1f} such hours of rain within the "
             "readings."
         )
     first = known[known["corridor"] == known["corridor"].iloc[0]]

@@ -75,7 +75,7 @@ def _plan(inputs: Inputs, cells: Cells, position: float, closed: np.ndarray) -> 
         [_start(inputs, demand, lanes, blocked, hour, minutes) for blocked in choices for hour in range(7 * 24)]
     ).assign(observed=demand.observed)
     if "queue_miles" not in starts:
-        raise TooLittleData("There is no normal day for any start; it takes three like days of counts.")
+        raise TooLittleData("There is no normal day for any start; it takes three similar days of counts.")
     starts["allowed"] = starts["allowed"].astype("boolean")
     windows = _windows(starts, minutes)
     first = starts[starts["lanes_closed"] == choices[0]]
@@ -176,13 +176,13 @@ def _cost(inputs: Inputs, cells: Cells, span: tuple[int, int]) -> Findings:
     (delay, low, high), (gallons, *_) = (closures.excess(rows, name, control) for name in ("vehicle_hours", "gallons"))
     if np.isnan(delay):
         raise TooLittleData(
-            f"It takes measured readings during the closure, and on {closures.LEAST_DAYS} like days before it."
+            f"It takes measured readings during the closure, and on {closures.LEAST_DAYS} similar days before it."
         )
     phases = closures.phases(rows)
     before, during = phases.iloc[0], phases.iloc[1]
     dollars = delay * options.persons * (options.value_of_time or np.nan) + gallons * (options.fuel_price or 0)
     notes = [
-        f"The closure is compared with the same hours of like days, up to {closures.COMPARED_DAYS} days before it, "
+        f"The closure is compared with the same hours of similar days, up to {closures.COMPARED_DAYS} days before it, "
         "over all the stations studied. Intervals that were mostly filled in are left out, and so is the delay of "
         "drivers who diverted. "
         + (
