@@ -1,6 +1,6 @@
 """Times the arrival of each lane's readings, and from that learns how long to wait for each source.
 
-docs/late-readings.md gives the method.
+docs/sources.md gives the method.
 """
 
 import math

@@ -102,7 +102,8 @@ class CleanedFeed:
         if selection.level == "lanes":
             table = records.lanes(start, end, self._stations)
             accepted = pc.is_in(table["status"], pa.array(["ok", "suspect"]))
-            table = table.append_column("observed", accepted.cast(pa.float64()))
+            after_cause = table.column_names.index("cause") + 1  # its place in release 0.1.0
+            table = table.add_column(after_cause, "observed", accepted.cast(pa.float64()))
             table = table if selection.filled else _measured_lanes(tables.plain(table))
         else:
             table = tables.plain(records.stations(start, end, self._stations))
