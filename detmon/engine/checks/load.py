@@ -1,5 +1,6 @@
 """Reads a rule file, and the ones that it extends."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,10 @@ def bundled_names() -> list[str]:
 
 
 def load_rules(name_or_path: str) -> RuleSet:
-    path = _find(name_or_path, Path())
+    path = _find(name_or_path)
     dropped: list[Any] = []
     tables = _read(path, (), dropped)
-    reported = _read(_find("pems", Path()), (), [])["daily"] | {"enforce": False}
+    reported = _read(_find("pems"), (), [])["daily"] | {"enforce": False}
     try:
         rules = RuleSet.model_validate(_merge({"daily": reported}, tables))
         errors = _idle_limits(rules, dropped)
@@ -46,12 +47,13 @@ def _plain(message: str) -> str:
     return message.removeprefix("Value error, ").replace("Extra inputs are not permitted", "there is no such key")
 
 
-def _find(name_or_path: str, beside: Path) -> Path:
+def _find(name_or_path: str, extended_by: Path | None = None) -> Path:
     if name_or_path in bundled_names():
         return bundled("rules") / f"{name_or_path}.toml"
+    beside, where = (extended_by.parent, f"{extended_by}: extends: ") if extended_by else (Path(), "")
     path = beside / name_or_path
-    if not path.is_file():
-        raise InputError(f"{path} is neither a rule file nor one of {', '.join(bundled_names())}")
+    if not os.path.isfile(path):  # noqa: PTH113 (Path raises for a name that is too long)
+        raise InputError(f"{where}{path} is neither a rule file nor one of {', '.join(bundled_names())}")
     return path
 
 
@@ -63,7 +65,7 @@ def _read(path: Path, children: tuple[Path, ...], dropped: list[Any]) -> dict[st
     if errors:
         raise InputError(f"{path} is not valid TOML:\n  " + "\n  ".join(errors))
     parent, removed = tables.pop("extends", None), tables.pop("remove", [])
-    base = _read(_find(str(parent), path.parent), (*children, path.resolve()), dropped) if parent else {}
+    base = _read(_find(str(parent), path), (*children, path.resolve()), dropped) if parent else {}
     inherited = dict(base.get("rules", {}))
     for name in removed if isinstance(removed, list) else [removed]:
         if base.get("rules", {}).pop(str(name), None) is None:

@@ -39,6 +39,7 @@ QUANTITIES = {
     "recent_density": "their density in vehicles per mile",
 }
 Cause = Literal["no_data", "stuck_on", "dead", "frozen", "chatter", "implausible", "speed_locked"]
+MOST_MINUTES, MOST_COUNTED = 10**7, 10**9  # the engine counts seconds and readings in 32 bits
 MAX_RULES = 48  # a reading's flags are 64 bits, and the learned tests need the rest
 
 
@@ -56,7 +57,7 @@ def _parse(text: Any) -> Condition:
     if quantity not in QUANTITIES:
         hint = did_you_mean(quantity, QUANTITIES) or "`detmon rules --quantities` lists them"
         raise ValueError(f"there is no quantity {quantity!r}; {hint}")
-    return Condition(quantity, comparison, float(limit) if limit[0] in "-0123456789" else limit)
+    return Condition(quantity, comparison, _limit(float(limit)) if limit[0] in "-0123456789" else limit)
 
 
 def _in_order(hours: tuple[float, float]) -> tuple[float, float]:
@@ -65,15 +66,16 @@ def _in_order(hours: tuple[float, float]) -> tuple[float, float]:
     return hours
 
 
-def _finite(limit: float) -> float:
+def _limit(limit: float) -> float:
+    """One that would overflow single precision is as good as infinite."""
     if math.isnan(limit):
         raise ValueError("a limit must be a number")
-    return limit
+    return limit if abs(limit) < 1e30 else math.copysign(math.inf, limit)
 
 
 Conditions = tuple[Annotated[Condition, BeforeValidator(_parse)], ...]
 Hours = Annotated[tuple[float, float], AfterValidator(_in_order)]
-Limits = dict[str, Annotated[float, AfterValidator(_finite)]]
+Limits = dict[str, Annotated[float, AfterValidator(_limit)]]
 Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]*$")]
 
 
@@ -84,9 +86,9 @@ class Test(Section):
     """All must hold. One on a field that is absent does not."""
     unless: Conditions = ()
     """The exception: the rule does not fire when all of these hold."""
-    minutes: Annotated[float, Field(ge=0)] | str = 0
+    minutes: Annotated[float, Field(ge=0), AfterValidator(_limit)] | str = 0
     """Fire only once the conditions have held for longer than this."""
-    readings: int = Field(1, ge=1)
+    readings: int = Field(1, ge=1, le=MOST_COUNTED)
     """And for at least this many readings, which matters where polls are long."""
 
     @property
@@ -97,7 +99,7 @@ class Test(Section):
 class Rule(Test):
     hours: Hours = (0, 24)
     """The local hours in which it fires."""
-    hold_minutes: float = Field(0, ge=0)
+    hold_minutes: float = Field(0, ge=0, le=MOST_MINUTES)
     """Keep firing for this long after the conditions last held."""
     reject: tuple[Literal["volume", "occupancy", "speed"], ...] = ()
     """The fields to replace. With none, the reading is kept as suspect."""
@@ -148,16 +150,16 @@ class LearnedTests(Section):
 
 
 class FailureTiming(Section):
-    open_seconds: float = Field(60, gt=0)
+    open_seconds: float = Field(60, gt=0, le=MOST_COUNTED)
     """Faulty time that opens a failure. A sound reading takes a tenth of a poll off it."""
-    structural_minutes: float = Field(15, gt=0)
+    structural_minutes: float = Field(15, gt=0, le=MOST_MINUTES)
     """A failure that has lasted this long is structural."""
-    returns: int = Field(3, ge=1)
+    returns: int = Field(3, ge=1, le=MOST_COUNTED)
     """So is one that has come back this often, each time within `return_minutes` of the last."""
-    return_minutes: float = Field(120, gt=0)
-    clear_minutes: float = Field(10, ge=0)
+    return_minutes: float = Field(120, gt=0, le=MOST_MINUTES)
+    clear_minutes: float = Field(10, ge=0, le=MOST_MINUTES)
     """Sound time that ends an incidental failure."""
-    structural_clear_minutes: float = Field(20, ge=0)
+    structural_clear_minutes: float = Field(20, ge=0, le=MOST_MINUTES)
     """Sound time that ends a structural one. It doubles, up to eight times as long, for one that keeps returning."""
 
 
