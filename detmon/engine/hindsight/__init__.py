@@ -1,4 +1,4 @@
-"""The final edition: results that use what came after each moment too. docs/hindsight.md has the methods."""
+"""The final edition: results that use what came after each moment too. docs/methods.md has the methods."""
 
 from detmon.engine.hindsight.edition import FINAL, LIVE, Hindsight, final_edition
 

@@ -134,9 +134,7 @@ def _reason(facts: Facts, ids: list[str], stations: tuple[str, ...]) -> str:
         return f"stale: no usable data from {whole} {since}"
     parts = []
     if facts.pile_first != NONE:
-        parts.append(
-            f"about {facts.piled} vehicles piled up between {ids[facts.pile_first]} and {ids[facts.pile_last]}"
-        )
+        parts.append(f"about {facts.piled} vehicles queued between {ids[facts.pile_first]} and {ids[facts.pile_last]}")
     if facts.queue_tail != NONE:
         place = _span(ids[facts.queue_tail], ids[facts.queue_head])
         parts.append(f"{TRENDS[facts.queue_trend]} queue of {facts.queue_tenths / 10} mi at {place}")

@@ -54,7 +54,7 @@ def test_a_change_of_flow_is_no_pile_up_between_stations_of_different_intervals(
 def test_a_pile_up_shows_between_a_fast_and_a_slow_station():
     network = corridor("AB", spacing=2)
     block = joined(steady(network, minutes=60), steady(network, flow=[1200, 600], minutes=10))
-    assert "piled up between A and B" in latest(*slowed(network, block, B=300)).reason
+    assert "queued between A and B" in latest(*slowed(network, block, B=300)).reason
 
 
 def with_ramp(kind, before, after):

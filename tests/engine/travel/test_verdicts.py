@@ -45,7 +45,7 @@ def test_a_blind_stretch_is_not_posted_while_vehicles_pile_up_inside_it():
     piling = estimates.loc[road.at(14.05) : road.at(14.2)]
     assert "post" not in set(piling.verdict)
     assert (piling.verdict.iloc[-1], piling.message.iloc[-1]) == ("withhold", "")
-    assert piling.reason.str.contains("piled up between S04 and S09").all()
+    assert piling.reason.str.contains("queued between S04 and S09").all()
     assert (estimates.loc[road.at(15) :].verdict == "post").all()
 
 
