@@ -1,13 +1,12 @@
 """Decorators for the loops that numba compiles. Division by zero gives NaN or infinity in them, as in numpy."""
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numba import njit
+
+from detmon.engine import kernel_cache
 
 Result = TypeVar("Result")
 Record: TypeAlias = Any  # one element of an array from `State.records`; compiled code reads its fields as attributes
@@ -15,19 +14,10 @@ NAN: Any = np.float32(np.nan)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(*uses: ModuleType) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """A function that Python calls, cached on disk.
-
-    numba renews its cache only when the function's own file changes. So name the other modules whose compiled functions
-    it `uses`: a digest of them becomes part of its name in the cache.
-    """
-
-    def compile_it(function: Callable[..., Result]) -> Callable[..., Result]:
-        sources = b"".join(Path(module.__file__ or "").read_bytes() for module in uses)
-        function.__qualname__ += f"_{hashlib.blake2b(sources, digest_size=4).hexdigest()}" * bool(uses)
-        return njit(cache=True, **_OPTIONS)(function)
-
-    return compile_it
+def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A function that Python calls. It is compiled once, and kept on disk."""
+    function.__qualname__ += f"_{kernel_cache.digest(function.__globals__)}"
+    return kernel_cache.kept(njit(**_OPTIONS)(function))
 
 
 def inner(function: Callable[..., Result]) -> Callable[..., Result]:

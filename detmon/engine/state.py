@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 from detmon.road.network import Network
 
 Shape = tuple[int | str, ...]
+_ROWS = 4096  # restored at a time, since picking them makes a copy
 
 
 class Field(NamedTuple):
@@ -120,11 +121,13 @@ class State:
             elif old.ndim == new.ndim:
                 old, new = np.moveaxis(old, at, 0), np.moveaxis(new, at, 0)
                 here, there, unchanged = matches[str(slot.shape[at])]
-                keep = unchanged if slot.learned else slice(None)
                 if old.shape[1:] == new.shape[1:]:
-                    new[here[keep]] = old[there[keep]]
+                    for first in range(0, len(here), _ROWS):
+                        rows = slice(first, first + _ROWS)
+                        keep = unchanged[rows] if slot.learned else slice(None)
+                        new[here[rows][keep]] = old[there[rows][keep]]
         for prefix, part in self._parts.items():
-            part.restore({name.removeprefix(prefix): x for name, x in saved.items() if name.startswith(prefix)})
+            part.restore({name.removeprefix(prefix): saved[name] for name in saved if name.startswith(prefix)})
 
     def forget(self, axis: str, index: np.ndarray | slice) -> None:
         """Drops what was learned about some lanes or stations."""

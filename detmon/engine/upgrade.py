@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from detmon.engine.checks import cross_correlation
+from detmon.engine.expectation import ratios
 from detmon.engine.expectation.windows import WINDOW_SECONDS
 from detmon.engine.types import VOLUME
 
@@ -15,17 +17,34 @@ _LANE_LAST = {
     "bias.recovered": "cusum.recovered",
     "bias.suspect": "cusum.suspect",
 }
+_IN_STEPS = {
+    "fluctuations.history": cross_correlation.in_steps,
+    "ratios.lane.hourly": ratios.in_steps,
+    "ratios.station.hourly": ratios.in_steps,
+}
 
 
 def upgraded(saved: Mapping[str, np.ndarray], poll: int) -> Mapping[str, np.ndarray]:
     """When a faster station joins, the stations of the old poll become a part of the network, and take their state."""
     if "impute.profile" in saved:
         saved = _from_first_release(saved, poll)
+    saved = _in_steps(saved)
     old_poll = int(saved["engine.poll"][0])
     if old_poll == poll or any("/" in name for name in saved):
         return saved
     parts = {f"{stage} {old_poll} s/{name}": x for stage in ("clocks", "impute") for name, x in saved.items()}
     return {**saved, **parts}
+
+
+def _in_steps(saved: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
+    """Rounds the arrays that were once kept as floats."""
+    rounded = {
+        name: in_steps(saved[name])
+        for ending, in_steps in _IN_STEPS.items()
+        for name in saved
+        if name.endswith(ending) and saved[name].dtype.kind == "f"
+    }
+    return {**saved, **rounded} if rounded else saved  # `saved` may read each array from disk only when asked
 
 
 def _from_first_release(saved: Mapping[str, np.ndarray], poll: int) -> dict[str, np.ndarray]:

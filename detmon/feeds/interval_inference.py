@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import inner, kernel
 from detmon.feeds.grid import USUAL_POLLS
 from detmon.feeds.readings import Readings
 from detmon.road.localtime import DAY
@@ -145,7 +145,7 @@ def is_near(step: int, interval: int) -> bool:
     return abs(step - interval) <= _JITTER * interval
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _rounded(step: float) -> int:
     for usual in USUAL_POLLS:
         if abs(step - usual) <= _ROUNDING * usual:
@@ -153,7 +153,7 @@ def _rounded(step: float) -> int:
     return round(step)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _follow(
     key: np.ndarray,
     time: np.ndarray,
@@ -190,7 +190,7 @@ def _follow(
     return len(key), count
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _step(lane: np.ndarray, stamp: int, kind: int) -> int:
     """Seconds since the lane's last stamp; 0 for a first stamp, and -1 for one that is repeated or overtaken."""
     last = lane["last"][kind]
@@ -207,7 +207,7 @@ def _step(lane: np.ndarray, stamp: int, kind: int) -> int:
     return step
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _states_another(station: np.ndarray, stamp: int, seconds: int) -> bool:
     before = int(station["interval"])
     if seconds != before and stamp < station["stated_to"] - min(seconds, before) / 2:
@@ -217,7 +217,7 @@ def _states_another(station: np.ndarray, stamp: int, seconds: int) -> bool:
     return seconds != before
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _settles(station: np.ndarray, stamp: int, step: int) -> bool:
     """Counts a step in, and says whether it completes a run."""
     steps = int(station["steps"])
@@ -247,7 +247,7 @@ def _settles(station: np.ndarray, stamp: int, step: int) -> bool:
     return True
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _gaps_repeat(station: np.ndarray, stamp: int, step: int) -> bool:
     """Whether this is the third gap in a row of one length, which is then likelier to be the interval."""
     if abs(step - station["gap"][0]) > _SAME * step:
@@ -255,6 +255,6 @@ def _gaps_repeat(station: np.ndarray, stamp: int, step: int) -> bool:
     return stamp - station["gap"][1] > 2.5 * step
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _clash(station: np.ndarray, other: int, stamp: int) -> None:
     station["clash"][0], station["clash"][1], station["clash"][2] = station["interval"], other, stamp

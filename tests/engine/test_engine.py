@@ -121,3 +121,15 @@ def test_a_changed_inventory_keeps_open_failures_and_ends_those_of_retired_detec
     changed = after.process(replace(rest, values=np.delete(rest.values, np.s_[9:12], axis=2))).failures
     assert [(f.station, f.end) for f in changed] == [("S04", rest.start)]
     assert after.open_failures() == [f for f in before.open_failures() if f.station == "S07"]
+
+
+def test_state_that_was_stored_as_floats_is_carried_into_whole_steps():
+    road = Simulation(stations=4, hours=9)
+    first, second = (Engine(road.network, road.poll, Config(), load_rules("default")) for _ in range(2))
+    first.process(road.block())
+    steps = {"fluctuations.history": 1 / 50, "ratios.lane.hourly": 2**-12, "ratios.station.hourly": 2**-12}
+    saved = first.export()
+    second.restore(saved | {name: (saved[name] * step).astype(np.float32) for name, step in steps.items()})
+    for name in steps:
+        assert saved[name].any()
+        np.testing.assert_array_equal(second.export()[name], saved[name])

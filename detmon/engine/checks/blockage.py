@@ -36,7 +36,7 @@ class Blockages:
         return blocked
 
 
-@kernel()
+@kernel
 def _follow(values: np.ndarray, through: np.ndarray, stations: np.ndarray, out: np.ndarray) -> None:
     for t in range(values.shape[1]):
         standing = False

@@ -8,7 +8,6 @@ import zlib
 
 import numpy as np
 
-from detmon.engine.checks import cross_correlation
 from detmon.engine.checks.cross_correlation import (
     LEARN_SECONDS,
     PLATOONS,
@@ -107,7 +106,7 @@ def stamped(signal: str, network: Network, others: np.ndarray, seconds_late: int
     )
 
 
-@kernel(cross_correlation, ratios)
+@kernel
 def _decide(
     history: np.ndarray,
     end: int,

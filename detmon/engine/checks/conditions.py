@@ -73,7 +73,7 @@ class Matcher:
         return COMPARISONS[condition.comparison](getattr(quantities, condition.quantity), limit)
 
 
-@kernel()
+@kernel
 def _runs(holds: np.ndarray, known: np.ndarray, needed: np.ndarray, gap: int, run: np.ndarray, age: np.ndarray) -> None:
     """Clears `holds` wherever the run is still too short. Written without branches, so that it vectorises."""
     readings, began, idle = run[0], run[1], run[2]

@@ -4,7 +4,10 @@ In free flow they are platoons, which show in the count and run downstream with 
 stop-and-go waves, which show in the occupancy per vehicle and run upstream.
 """
 
+from typing import Any
+
 import numpy as np
+from numba.extending import register_jitable
 
 from detmon.engine.compiled import clip, inner, kernel
 from detmon.engine.state import State
@@ -23,6 +26,7 @@ FREE_BELOW, QUEUED_FROM = 20, 13  # percent occupancy; between the two, fluctuat
 MEAN_SECONDS, VARIANCE_SECONDS = (150, 75), 400  # memories of the running mean of each signal, and of its variance
 LEAST_COUNT = 0.8  # vehicles per poll, under which there are no platoons
 MOST_SIGMAS = 2.5  # so that no one poll makes a match
+STEPS_PER_SIGMA = 50  # in which the history is kept, so that each poll takes one byte
 LEARN_SECONDS, MEMORY_SECONDS = 1800, 8 * 3600  # how often the platoons' lags are learned, and for how long
 
 
@@ -38,7 +42,7 @@ class Fluctuations:
         self.travel = np.ascontiguousarray(polls[:, [DOWN, FAR_DOWN]])  # (signal, pair, S), in polls
         # A ring that is written twice over, so that the latest polls are always one unbroken run.
         size = HISTORY_SECONDS // min(poll, LONGEST_POLL)
-        self.history = state.array("fluctuations.history", (2, "station", 2 * size), np.float32)
+        self.history = state.array("fluctuations.history", (2, "station", 2 * size), np.int8)
         self._head = state.array("platoons.head", (1,), np.int64)
         self._moments = state.array("fluctuations.moments", (2, 2, "station"), np.float32)  # mean and variance
         # Of platoons, by pair and lag: summed products, and how many.
@@ -68,6 +72,12 @@ class Fluctuations:
         self.long_run[:] = lag, scores.max(axis=-1), self._sums[1, ..., self.reach]
 
 
+@register_jitable
+def in_steps(sigmas: Any) -> Any:
+    """As the history keeps it. No departure is rounded to 0, which stands for none. Takes numbers or arrays."""
+    return np.sign(sigmas) * np.maximum(np.rint(np.abs(sigmas) * STEPS_PER_SIGMA), 1)
+
+
 @inner
 def is_active(history: np.ndarray, station: int, end: int, polls: int) -> bool:
     """Whether most of a station's last polls had fluctuations to follow."""
@@ -90,15 +100,15 @@ def correlate(
         products[k] = terms[k] = 0
     stop = end - max(lags - 1 - longest, 0)
     for t in range(stop - polls, stop):
-        x = history[a, t]
+        x = np.float32(history[a, t] / STEPS_PER_SIGMA**2)
         if x != 0:
             for k in range(lags):
-                other = history[b, np.uint64(t - longest + k)]
+                other = np.float32(history[b, np.uint64(t - longest + k)])
                 products[k] += x * other
                 terms[k] += np.float32(other != 0)
 
 
-@kernel()
+@kernel
 def _learn(history: np.ndarray, end: int, partners: np.ndarray, polls: int, sums: np.ndarray) -> None:
     lags, keep = sums.shape[3], np.float32(1 - LEARN_SECONDS / MEMORY_SECONDS)
     fresh = np.empty((2, lags), np.float32)
@@ -111,7 +121,7 @@ def _learn(history: np.ndarray, end: int, partners: np.ndarray, polls: int, sums
                         sums[n, pair, s, k] = keep * sums[n, pair, s, k] + fresh[n, lags - 1 - k]
 
 
-@kernel()
+@kernel
 def _add(
     values: np.ndarray,
     first_row: int,
@@ -146,5 +156,5 @@ def _add(
                     flowing = moments[signal, 0, s] > LEAST_COUNT and occupancy < FREE_BELOW * lanes
                     if occupancy >= QUEUED_FROM * lanes if signal == WAVES else flowing:
                         departure = clip(change / np.sqrt(moments[signal, 1, s]), -MOST_SIGMAS, MOST_SIGMAS)
-                history[signal, s, head[0]] = history[signal, s, head[0] + size] = departure
+                history[signal, s, head[0]] = history[signal, s, head[0] + size] = in_steps(departure)
         head[0] = (head[0] + 1) % size

@@ -59,7 +59,7 @@ class LaneCounts:
         return found
 
 
-@kernel()
+@kernel
 def _infer(values: np.ndarray, start: int, poll: int, unknown: np.ndarray, counts: np.ndarray, out: np.ndarray) -> None:
     for i in unknown:
         own = counts[i]

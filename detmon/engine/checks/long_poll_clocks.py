@@ -7,13 +7,10 @@ trial, as in `engine.parameters`.
 
 import numpy as np
 
-from detmon.engine.checks import clocks as short_polls
-from detmon.engine.checks import cross_correlation
 from detmon.engine.checks.clocks import BACK_IN_STEP, CLOCKS, IN_STEP, MOST_SECONDS, ZONE_SECONDS, pair_up, stamped
 from detmon.engine.checks.cross_correlation import PLATOONS, Fluctuations, is_active
 from detmon.engine.checks.findings import Verdict
 from detmon.engine.compiled import Record, clip, inner, kernel
-from detmon.engine.expectation import ratios
 from detmon.engine.expectation.windows import WINDOW_SECONDS
 from detmon.engine.state import State
 from detmon.engine.types import Block
@@ -59,7 +56,7 @@ class LongPollClockTest:
         return Verdict("clock_offset", station, end, since, "clock_offset", evidence)
 
 
-@kernel(short_polls, cross_correlation, ratios)
+@kernel
 def _decide(
     history: np.ndarray,
     end: int,
@@ -132,11 +129,11 @@ def _match(history: np.ndarray, end: int, clock: Record, s: int, late: int, poll
     a = b = 0.0
     for side in range(2):
         other, lag = clock.others[PLATOONS, side], clock.lags[PLATOONS, side] + late
-        products = own = others = terms = 0.0
+        products = own = others = terms = 0
         for t in range(end + min(lag, 0) - polls, end + min(lag, 0)):
-            x, y = history[s, t], history[other, t - lag]
-            if x != 0 and y != 0:
-                products, own, others, terms = products + x * y, own + x * x, others + y * y, terms + 1
+            x, y = history[s, np.uint64(t)], history[other, np.uint64(t - lag)]
+            both = (x != 0) & (y != 0)
+            products, own, others, terms = products + x * y, own + both * x * x, others + both * y * y, terms + both
         a, b = b, 0.0
         if terms >= LEAST_TERMS:
             correlation = clip(products / np.sqrt(own * others), -MOST_CORRELATION, MOST_CORRELATION)

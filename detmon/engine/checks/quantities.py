@@ -192,7 +192,7 @@ class Quantities:
         return self._per_lane(self._recent[0] / hours, np.nan) / self.recent_speed
 
 
-@kernel()
+@kernel
 def _change(values: np.ndarray, last: np.ndarray, out: np.ndarray) -> None:
     for t in range(values.shape[0]):
         for i in range(values.shape[1]):
@@ -201,7 +201,7 @@ def _change(values: np.ndarray, last: np.ndarray, out: np.ndarray) -> None:
             last[i] = value if value == value else last[i]
 
 
-@kernel()
+@kernel
 def _lowest_other(values: np.ndarray, first: np.ndarray, count: np.ndarray, out: np.ndarray) -> None:
     for t in range(values.shape[0]):
         for s in range(len(first)):

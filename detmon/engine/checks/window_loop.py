@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from detmon.engine import compiled
 from detmon.engine.checks import copies, cusum, residuals, zeros
 from detmon.engine.checks.findings import CODE
 from detmon.engine.compiled import Record, inner, kernel
@@ -31,7 +30,7 @@ _BIAS_CODES = tuple(CODE[cause] for cause in cusum.CAUSES)
 _COPIED, _CLOCK = CODE["copied"], CODE["clock_offset"]
 
 
-@kernel(compiled, copies, cusum, profile, ratios, residuals, windows, zeros)
+@kernel
 def run(
     first_period: int,
     stop_period: int,

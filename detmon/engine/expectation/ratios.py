@@ -4,7 +4,10 @@ Ratios are logarithms, and each is the sum of three terms: an overall level, an 
 offset for the hour. So there is an expectation within the hour, which sharpens as each state and hour is seen.
 """
 
+from typing import Any
+
 import numpy as np
+from numba.extending import register_jitable
 
 from detmon.engine.compiled import NAN, Record, clip, inner
 from detmon.engine.expectation.windows import WINDOW_SECONDS
@@ -17,6 +20,7 @@ SELF = 6  # after the rows of the table of neighbours: the series against its ow
 ROWS = 7
 LIGHT, MEDIUM, HEAVY, UNSETTLED, QUEUED = range(5)
 SLOTS = 24 + 8  # weekday hours, then three-hour parts of a weekend day or holiday
+HOURLY_STEP = np.float32(2**-12)  # 0.02% of a ratio, so that each of the many offsets for the hour takes two bytes
 # Variance times vehicles of each field's log ratio, until it has been learned. A Poisson count would give 2; stations
 # that see the same vehicles scatter less.
 STARTING_NOISE = (0.8, 0.4, 0.03)
@@ -28,7 +32,7 @@ RATIOS = {
     "offset": learned(5, ROWS),
     "state_weight": learned(5, ROWS),
     "noise": learned(5, ROWS),  # what is added to the starting noise
-    "hourly": learned(SLOTS, ROWS),
+    "hourly": learned(SLOTS, ROWS, dtype=np.int16),  # in `HOURLY_STEP`s
     "hourly_weight": learned(SLOTS),
     "pending": learned(ROWS),  # the residuals of the hour in progress, and their weight
     "pending_weight": learned(ROWS),
@@ -60,7 +64,13 @@ def slot_of(kind: int, hour: int) -> int:
 
 @inner
 def usual(ratios: Record, row: int, traffic: int, slot: int) -> float:
-    return ratios.level[row] + ratios.offset[traffic, row] + ratios.hourly[slot, row]
+    return ratios.level[row] + ratios.offset[traffic, row] + np.float32(ratios.hourly[slot, row]) * HOURLY_STEP
+
+
+@register_jitable
+def in_steps(offset: Any) -> Any:
+    """An offset for the hour, as it is kept. Takes numbers or arrays."""
+    return np.minimum(np.maximum(np.rint(offset / HOURLY_STEP), -32767), 32767)
 
 
 @inner
@@ -165,7 +175,8 @@ def end_slot(ratios: Record, slot: int, sound: bool, p: Record) -> None:
         ratios.hourly_weight[slot] = min(known + ratios.pending_weight[SELF], p.hour_memory)
     for row in range(ROWS):
         if sound:
-            ratios.hourly[slot, row] += ratios.pending[row] / (known + ratios.pending_weight[row] + 1)
+            change = ratios.pending[row] / (known + ratios.pending_weight[row] + 1)
+            ratios.hourly[slot, row] = in_steps(ratios.hourly[slot, row] * HOURLY_STEP + change)
         ratios.pending[row] = ratios.pending_weight[row] = 0
 
 

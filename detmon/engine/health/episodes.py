@@ -88,7 +88,7 @@ class Track:
         self._state[entities] = self._time_by_cause[entities] = 0
 
 
-@kernel()
+@kernel
 def _follow(
     symptom: np.ndarray,
     age: np.ndarray,

@@ -1,10 +1,11 @@
 """Puts the spells of a fault that comes and goes into words, with what their pattern suggests."""
 
+import cmath
 from collections.abc import Sequence
+from itertools import pairwise
+from statistics import median
 
-import numpy as np
-
-from detmon.road.localtime import DAY, clock_time, local_seconds
+from detmon.road.localtime import DAY, clock_time, local_second
 
 DAILY = 0.6  # the mean resultant length of the spells' times of day, from which they keep to some hours
 NIGHT = (21 * 3600, 6 * 3600)  # local seconds
@@ -25,22 +26,26 @@ _AT_RANDOM = "Faults at no set hour suggest a loose connector, a wet splice or a
 
 def describe(cause: str, spells: Sequence[Sequence[int]], zone: str) -> tuple[str, str]:
     """The pattern of two or more spells, each a start and an end, and the advice that follows from it."""
-    does, (starts, ends) = _DOES.get(cause, "fails"), local_seconds(np.array(spells).T.ravel(), zone).reshape(2, -1)
-    seconds = np.maximum(ends - starts, 1)
-    mean = np.average(np.exp(1j * np.pi * (starts + ends) / DAY), weights=seconds)
-    middle = round(np.angle(mean) / (2 * np.pi) * DAY) % DAY
-    days = ((starts + ends) // 2 - middle + DAY // 2) // DAY  # each centred on the usual time
-    distinct = np.unique(days)
-    if abs(mean) < DAILY or len(distinct) < 2:
+    does, local = _DOES.get(cause, "fails"), [(local_second(a, zone), local_second(b, zone)) for a, b in spells]
+    seconds = [max(end - start, 1) for start, end in local]
+    turns = (cmath.exp(1j * cmath.pi * (start + end) / DAY) for start, end in local)
+    mean = sum(turn * weight for turn, weight in zip(turns, seconds, strict=True)) / sum(seconds)
+    middle = round(cmath.phase(mean) / cmath.tau * DAY) % DAY
+    days: dict[int, tuple[int, int]] = {}  # the first start and the last end in each, as times of day
+    for start, end in local:
+        day = ((start + end) // 2 - middle + DAY // 2) // DAY  # each centred on the usual time
+        since, until = days.get(day, (start - day * DAY, end - day * DAY))
+        days[day] = min(since, start - day * DAY), max(until, end - day * DAY)
+    if abs(mean) < DAILY or len(days) < 2:
+        apart = median(later[0] - earlier[0] for earlier, later in pairwise(local))
         return (
             f"{does} in spells: {len(spells)} since {clock_time(spells[0][0], zone)}, "
-            f"typically {_duration(np.median(seconds))} long and {_duration(np.median(np.diff(starts)))} apart",
+            f"typically {_duration(median(seconds))} long and {_duration(apart)} apart",
             _AT_RANDOM,
         )
-    first = np.median([starts[days == day].min() - day * DAY for day in distinct])
-    last = np.median([ends[days == day].max() - day * DAY for day in distinct])
-    night, span = middle >= NIGHT[0] or middle < NIGHT[1], distinct[-1] - distinct[0] + 1
-    often = f"{len(distinct)} of {span}" if len(distinct) < span else "both" if span == 2 else f"all {span}"
+    first, last = map(median, zip(*days.values(), strict=True))
+    night, span = middle >= NIGHT[0] or middle < NIGHT[1], max(days) - min(days) + 1
+    often = f"{len(days)} of {span}" if len(days) < span else "both" if span == 2 else f"all {span}"
     words = f"{does} from about {_half_hour(first)} to {_half_hour(last)}, on {often} {'nights' if night else 'days'}"
     return words, _BY_NIGHT if night else _BY_DAY
 

@@ -91,7 +91,7 @@ class Imputer:
         return filled
 
 
-@kernel()
+@kernel
 def _average(
     held: np.ndarray, first: int, polls: int, columns: np.ndarray, faster: np.ndarray, sums: np.ndarray, out: np.ndarray
 ) -> None:

@@ -60,7 +60,7 @@ class Recent:
         return series
 
 
-@kernel()
+@kernel
 def _renew_shares(all_sums: np.ndarray) -> None:
     for sums in all_sums:
         if sums[_ALL] > 1e-3:
@@ -69,7 +69,7 @@ def _renew_shares(all_sums: np.ndarray) -> None:
             sums[_OWN], sums[_ALL], sums[_READINGS] = sums[_OWN] * _SHARE_KEPT, sums[_ALL] * _SHARE_KEPT, 0
 
 
-@kernel()
+@kernel
 def _follow(
     first_row: int,
     stop_row: int,

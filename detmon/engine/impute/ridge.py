@@ -7,8 +7,6 @@ towards interpolation, and gives way to it where it has seen little traffic like
 import numpy as np
 
 from detmon.engine.compiled import inner, kernel
-from detmon.engine.impute import donors as donor_table
-from detmon.engine.impute import gaps, recent
 from detmon.engine.impute.donors import QUEUE_TERMS, TERMS
 from detmon.engine.impute.gaps import SOURCES, poll_noise
 from detmon.engine.impute.recent import SERIES, STATION_MEAN, USUAL
@@ -77,7 +75,7 @@ class Regression:
 
 
 # Indices in the loops below are often unsigned, which spares the test for a negative one.
-@kernel(donor_table, gaps, recent)
+@kernel
 def _regress(
     series: np.ndarray,
     task: np.ndarray,

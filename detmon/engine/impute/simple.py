@@ -37,9 +37,12 @@ class Road:
     reach: float  # miles
 
     @cached_property
-    def sides(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each station's next one upstream, and downstream."""
-        return self.network.neighbour(-1), self.network.neighbour(1)
+    def corridor(self) -> np.ndarray:
+        """A number for each station's corridor; -1 for one that is in no chain."""
+        numbers = np.full(len(self.network.stations), -1)
+        for number, chain in enumerate(self.network.corridors.values()):
+            numbers[chain] = number
+        return numbers
 
     def per_poll(self, hourly: np.ndarray) -> np.ndarray:
         """Turns (veh/h, percent, mph) into the engine's units."""
@@ -129,19 +132,19 @@ class Simple:
 
     def _nearest(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
         """(2, gaps): the nearest working stations upstream and downstream, or -1, and the miles to them, or NaN."""
-        own, posts = self.road.network.station_of[gaps.lane], self.road.network.miles
-        stations, miles = np.full((2, len(own)), -1), np.full((2, len(own)), np.nan)
-        for side, onward in enumerate(self.road.sides):
-            looking = np.flatnonzero(self.road.network.through[gaps.lane] & ~self.misplaced[gaps.row, own])
-            at = own[looking]
-            while len(looking):
-                at, row = onward[at], gaps.row[looking]
-                distance = np.abs(posts[at] - posts[own[looking]])
-                near = (at >= 0) & (distance <= self.road.reach)
-                works = near & np.isfinite(self._means[gaps.field[looking], row, at]) & ~self.misplaced[row, at]
-                stations[side, looking[works]], miles[side, looking[works]] = at[works], distance[works]
-                looking, at = looking[near & ~works], at[near & ~works]
-        return stations, miles
+        network, corridor = self.road.network, self.road.corridor
+        own, count = network.station_of[gaps.lane], len(corridor)
+        # A network lists its stations in the order of travel, so the nearest are the next ones in this list.
+        working = np.flatnonzero(np.isfinite(self._means) & ~self.misplaced & (corridor >= 0))
+        working, first = np.concatenate([[-1], working, [-1]]), (gaps.field * len(self.misplaced) + gaps.row) * count
+        sides = np.searchsorted(working[1:-1], first + own), np.searchsorted(working[1:-1], first + own, "right") + 1
+        stations = working[np.stack(sides)] - first
+        same_poll = (stations >= 0) & (stations < count)
+        stations *= same_poll
+        miles = np.abs(network.miles[stations] - network.miles[own])
+        usable = same_poll & (corridor[stations] == corridor[own]) & (miles <= self.road.reach)
+        usable &= network.through[gaps.lane] & ~self.misplaced[gaps.row, own]
+        return np.where(usable, stations, -1), np.where(usable, miles, np.nan)
 
 
 def _either(sides: np.ndarray) -> np.ndarray:

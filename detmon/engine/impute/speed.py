@@ -74,7 +74,7 @@ def _free_speeds(network: Network) -> np.ndarray:
     return network.assumed_limit[station] + np.interp(across, (0, 1), _OVER_LIMIT)
 
 
-@kernel()
+@kernel
 def _estimate(
     good: np.ndarray,
     learnable: np.ndarray,

@@ -5,8 +5,8 @@ has left it. Arrivals are those of the last quarter hour, and ramps take or add 
 """
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import kernel
 from detmon.engine.state import State
 from detmon.engine.travel.conditions import Conditions
 from detmon.engine.travel.layout import Paths
@@ -48,7 +48,7 @@ class CellTransmission:
         return minutes
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _forecast(stations: np.ndarray, station: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     minutes, outflow = np.full(stations.shape[1], np.nan), np.empty(len(lengths))
     for m in range(len(minutes)):
@@ -70,7 +70,7 @@ def _forecast(stations: np.ndarray, station: np.ndarray, lengths: np.ndarray) ->
     return minutes
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def advance(
     density: np.ndarray,
     lengths: np.ndarray,

@@ -6,8 +6,8 @@ The parameters are chosen, and were tried on real roads whose detectors drop to 
 """
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import inner, kernel
 from detmon.engine.state import State
 from detmon.engine.travel.layout import AXIS, Layout
 from detmon.engine.travel.smoothing import MovingAverage, minutes_in
@@ -45,7 +45,7 @@ class Closures:
         return closed
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _find(
     flow: np.ndarray,
     occupancy: np.ndarray,
@@ -79,7 +79,7 @@ def _find(
                 own[_BEFORE] = own[_USUAL]
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _borne_out(flow: np.ndarray, occupancy: np.ndarray, stations: np.ndarray, s: int, first: int, last: int) -> bool:
     """Whether the stations around one that has stopped show that the road is blocked."""
     stopped, standing, beyond, arriving = 1, occupancy[s] > _STANDING, 0, False

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from detmon.config.travel import TravelSettings
+from detmon.engine.compiled import kernel
 from detmon.engine.intervals import due
 from detmon.engine.state import State
 from detmon.engine.travel.layout import AXIS, Layout
@@ -105,7 +105,7 @@ class ConditionTracker:
         return Conditions(*traffic, error, observed, np.fmax(estimated, 0), overdue, contradicted)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _learn_free_flow(
     pace: np.ndarray,
     feet: np.ndarray,

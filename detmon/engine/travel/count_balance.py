@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import inner, kernel
 from detmon.engine.state import State
 from detmon.engine.travel.conditions import Conditions
 from detmon.engine.travel.layout import AXIS, RAMP_AXIS, Layout, pick
@@ -89,7 +89,7 @@ class CountBalance:
         return Balance(first, last, share, np.fmax(piled, 0), threshold, due, out)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _compare(series: tuple, links: tuple, road: tuple, pairs: np.ndarray, found: np.ndarray) -> None:
     (counts, strides, minute), (partner, link_lag, link_shown, slow) = series, links
     miles, lanes, ramp_bounds, ramp_sign, ramp_miles = road
@@ -133,7 +133,7 @@ def _compare(series: tuple, links: tuple, road: tuple, pairs: np.ndarray, found:
                 found[1, m, a] = threshold
 
 
-@njit(inline="always")
+@inner
 def _rate(counts: np.ndarray, column: int, row: int, lag: float, minute: int, period: int, stride: int) -> float:
     """Vehicles a minute in the last whole period before `row`, moved back by `lag` minutes. Row 0 is at `minute`."""
     total, end = 0.0, row - (minute + row) % period - int(lag)
@@ -144,7 +144,7 @@ def _rate(counts: np.ndarray, column: int, row: int, lag: float, minute: int, pe
     return total / period
 
 
-@njit(inline="always")
+@inner
 def _store(pair: np.ndarray, surplus: float, threshold: float, lanes: float, miles: float) -> float:
     stored, usual = pair[_STORED], max(pair[_IN], 0.0) + 1.0
     drift = max(_SIGMAS * np.sqrt(pair[_DRIFT]), _LEAST_ALLOWANCE / (miles + _LEAST_MILES))
@@ -154,7 +154,7 @@ def _store(pair: np.ndarray, surplus: float, threshold: float, lanes: float, mil
     return max(stored + surplus - usual * (drift + light * light / 2.0), 0.0)
 
 
-@njit(inline="always")
+@inner
 def _learn(pair: np.ndarray, due: float, out: float, surplus: float) -> None:
     """Running means. The 1e-9 keeps them from decaying into subnormal numbers, which are slow."""
     age = pair[_AGE] = pair[_AGE] + 1.0

@@ -5,8 +5,8 @@ counts open. Here the stock starts from free flow, and the ratio of a pair's cou
 """
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import kernel
 from detmon.engine.state import State
 from detmon.engine.travel.conditions import Conditions
 from detmon.engine.travel.count_balance import Balance
@@ -39,7 +39,7 @@ class CumulativeCounts:
         )
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _store(
     due: np.ndarray,
     out: np.ndarray,

@@ -7,9 +7,9 @@ corridor's last station has no length. Values are float32, which halves the time
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from detmon.config.travel import TravelSettings
+from detmon.engine.compiled import kernel
 from detmon.engine.state import State
 from detmon.engine.travel.routes import Route
 from detmon.road.network import Network
@@ -143,7 +143,7 @@ class Paths:
         return np.maximum.reduceat(ranked, self.starts, axis=-1) % size
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _nearest(mask: np.ndarray, starts: np.ndarray, step: int) -> np.ndarray:
     """Goes along each row in the direction of `step`, and begins again at each corridor's entry in `starts`."""
     found = np.empty(mask.shape, np.int64)

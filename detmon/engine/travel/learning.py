@@ -8,8 +8,8 @@ Angelopoulos, Candes and Tibshirani (2023): it grows after each trip outside the
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import inner, kernel
 from detmon.engine.state import State
 from detmon.engine.travel.distribution import DEGREES, Distribution
 from detmon.engine.travel.layout import ROUTE_AXIS
@@ -76,7 +76,7 @@ class Learner:
         return Distribution(*joined[_CORRECTED:_TERMS, REMEMBERED:].astype(np.float64))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _run(
     rows: np.ndarray,
     clock: np.ndarray,
@@ -122,14 +122,14 @@ def _run(
             rows[_UP, row, r] *= factor
 
 
-@njit(inline="always")
+@inner
 def _slots(clock: float) -> tuple[int, int, float]:
     """The quarter hours on either side of a moment, and how far it is from the first to the second."""
     first = int(clock)
     return first, first - first % SLOTS + (first + 1) % SLOTS, clock - first
 
 
-@njit(cache=True, nogil=True)
+@inner
 def _expected(rows: np.ndarray, row: int, r: int, clock: float, weights: np.ndarray, profile: np.ndarray) -> float:
     first, second, part = _slots(clock)
     total = rows[_TERMS, row, r] * ((1.0 - part) * profile[r, first, 0] + part * profile[r, second, 0])
@@ -138,7 +138,7 @@ def _expected(rows: np.ndarray, row: int, r: int, clock: float, weights: np.ndar
     return total
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@inner
 def _update(
     terms: np.ndarray,
     error: float,

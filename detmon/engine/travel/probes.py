@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numba import njit
 
+from detmon.engine.compiled import kernel
 from detmon.engine.state import State
 from detmon.engine.travel.conditions import Conditions
 from detmon.engine.travel.layout import AXIS, ROUTE_AXIS, Paths
@@ -68,7 +68,7 @@ class ProbePools:
         return Trips(known, departure, route, pooled[3, :found].copy())
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _pool(trips: tuple, start: int, rows: int, pools: np.ndarray, waiting: np.ndarray, out: np.ndarray) -> int:
     known, departure, route, minutes = trips
     trip = found = 0
@@ -123,7 +123,7 @@ class SpeedCheck:
         return Problem("speed_disagrees", f"{detail}; check its calibration, and its speed limit", station)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _average(
     logs: np.ndarray, route: np.ndarray, starts: np.ndarray, stops: np.ndarray, links: np.ndarray, ratios: np.ndarray
 ) -> None:

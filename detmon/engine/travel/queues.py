@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import kernel
 from detmon.engine.state import State
 from detmon.engine.travel.conditions import Conditions
 from detmon.engine.travel.layout import AXIS, Layout, pick
@@ -65,7 +65,7 @@ class QueueFinder:
         return states
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _cluster(
     features: np.ndarray, measured: np.ndarray, centroids: np.ndarray, shifts: np.ndarray, states: np.ndarray
 ) -> None:

@@ -1,8 +1,8 @@
 """Each route's record: how the times that it was given in the last week compare with the trips that followed."""
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import kernel
 from detmon.engine.state import State
 from detmon.engine.travel.layout import ROUTE_AXIS
 from detmon.engine.travel.learning import REMEMBERED
@@ -35,7 +35,7 @@ class Record:
         return totals[0], totals[1] / totals[0], totals[3] / totals[2]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _count(
     minute: np.ndarray, known: np.ndarray, route: np.ndarray, marks: np.ndarray, counts: np.ndarray, totals: np.ndarray
 ) -> None:

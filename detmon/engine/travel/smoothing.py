@@ -1,8 +1,8 @@
 """From readings to minutes. Each minute sees the readings that had ended by then."""
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import kernel
 from detmon.engine.state import State
 from detmon.engine.travel.layout import AXIS
 from detmon.engine.types import Block
@@ -45,7 +45,7 @@ class MovingAverage:
         return means
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _average(values: np.ndarray, stops: np.ndarray, polls: np.ndarray, out: np.ndarray) -> None:
     for k in range(out.shape[0]):
         for m in range(out.shape[1]):
@@ -75,7 +75,7 @@ class ExponentialAverage:
         return out
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _smooth(
     values: np.ndarray,
     ended: np.ndarray,
@@ -116,7 +116,7 @@ class RunningMean:
         return means
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _accumulate(values: np.ndarray, weight: float, sums: np.ndarray, out: np.ndarray) -> None:
     for m in range(values.shape[0]):
         for s in range(values.shape[1]):

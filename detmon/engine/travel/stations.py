@@ -3,8 +3,8 @@
 from enum import IntEnum
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import kernel
 from detmon.engine.types import OCCUPANCY, SPEED, VOLUME, Checked, Filled, StationValues, Status
 from detmon.road.network import Network
 
@@ -40,7 +40,7 @@ def sum_lanes(network: Network, checked: Checked, filled: Filled) -> tuple[Stati
     return StationValues(values, observed), sums
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _add_lanes(
     filled: np.ndarray,
     speed_error: np.ndarray,

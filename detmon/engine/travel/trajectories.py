@@ -6,8 +6,8 @@ This is section 3.2.5 of the Florida report.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from detmon.engine.compiled import kernel
 from detmon.engine.state import State
 from detmon.engine.travel.conditions import Conditions
 from detmon.engine.travel.layout import PATH_AXIS, Layout, Paths
@@ -59,7 +59,7 @@ class Trajectories:
         return trips.where(np.argsort(ended, kind="stable"))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _drive(
     cells: np.ndarray, starts: np.ndarray, stops: np.ndarray, progress: np.ndarray, taken: np.ndarray, known: np.ndarray
 ) -> None:

@@ -26,7 +26,7 @@ HOURS = {name: kept(dtype=np.float64) for name in SUMS} | {
 }
 
 
-@kernel()
+@kernel
 def add(
     values: np.ndarray,
     faulty: np.ndarray,

@@ -6,9 +6,12 @@ rough detectors is judged more gently. Values are logarithms. The floors were ch
 `engine.parameters`.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from detmon.engine.checks.survey.signatures import LEAST_VEHICLES, Measure
+from detmon.engine.compiled import kernel
 from detmon.engine.expectation.windows import MIN_SHARE
 from detmon.engine.types import OCCUPANCY, SPEED, VOLUME
 from detmon.road.neighbours import DOWN, FAR_DOWN, FAR_UP, UP
@@ -37,11 +40,27 @@ ORDER_GAIN, ORDER_MISFIT = (
 )  # squared scales by which reversal must fit better; and the misfit left, as a share
 
 
+class Witnesses:
+    """What the inventory says of whom each lane can be compared with. `lanes` are `Windows.lanes`."""
+
+    def __init__(self, network: Network, lanes: np.ndarray) -> None:
+        self.near = np.ascontiguousarray(lanes["neighbours"][:, [UP, DOWN, FAR_UP, FAR_DOWN]].T, np.int64)
+        width = network.width[network.station_of] * np.where(lanes["total"], -1, 1)
+        self.alike = np.where(width[self.near] == width, self.near, -1)  # with the same lanes
+        self.end_factor = np.where((self.near[:2] < 0).any(axis=0), END_FACTOR, 1)
+        self.rightmost = np.diff(network.station_of, append=-1) != 0
+        self.unknown_width = lanes["total"] & (np.array([lane.covers for lane in network.lanes]) == 0)
+        self.mirror = mirror(network)
+
+
 class Levels:
     """One hour of a network. `sound` is (3, L): the lanes that may be witnesses of each field."""
 
-    def __init__(self, network: Network, lanes: np.ndarray, hour: np.ndarray, sound: np.ndarray) -> None:
-        self._network, self._lanes, self._sound = network, lanes, sound
+    def __init__(
+        self, network: Network, witnesses: Witnesses, lanes: np.ndarray, hour: np.ndarray, sound: np.ndarray
+    ) -> None:
+        self._network, self._witnesses, self._lanes, self._sound = network, witnesses, lanes, sound
+        self._near, self._alike, self._end_factor = witnesses.near, witnesses.alike, witnesses.end_factor
         read = (hour["seconds"] >= MIN_SHARE * 3600) & ~lanes["closure"] & lanes["placed"] & ~lanes["clock_off"]
         read &= hour["faulty_seconds"] <= MOST_FAULTY
         self.flow = np.where(read, hour["vehicles"] * 3600 / hour["seconds"], np.nan)
@@ -52,12 +71,11 @@ class Levels:
         self.speed = np.log(np.where(usable, hour["speeds"] / hour["timed"], np.nan))
         on_time = hour["occupancy"] / hour["occupancy_vehicles"] * lanes["interval"] * lanes["covers"] / 100
         self.on_time = np.log(np.where(usable, on_time, np.nan))
-        self.on_time[lanes["total"] & (np.array([lane.covers for lane in network.lanes]) == 0)] = np.nan
+        self.on_time[witnesses.unknown_width] = np.nan
         self._mean_flow = self._station_mean(self.flow / lanes["covers"])
         self._products, self._squares = hour["step_products"], hour["step_squares"]
-        self._near = lanes["neighbours"][:, [UP, DOWN, FAR_UP, FAR_DOWN]].T
-        width = network.width[network.station_of] * np.where(lanes["total"], -1, 1)
-        self._alike = np.where(width[self._near] == width, self._near, -1)  # with the same lanes
+        self._total = self._station_total(self.flow)
+        self._sound_total = self._whole_station(sound[VOLUME])
 
     def speeds(self) -> tuple[Measure, np.ndarray]:
         """Free-flow speed, and the vehicle length that it implies. A real slowing leaves that length as it was.
@@ -72,10 +90,8 @@ class Levels:
         confirmed = _confirmed(departure, lengths) / SPEED_FLOOR
         bare = np.where(busy & (departure < 0), np.nan, departure / BARE_SPEED_FLOOR)
         score = np.where(np.isnan(self.on_time), bare, confirmed) / self._end_factor
-        score = self._unless_unlike(score)
-        return Measure(score, sides.mean(axis=0)), sides[1] / np.where(
-            np.isnan(self.on_time), BARE_SPEED_FLOOR, SPEED_FLOOR
-        )
+        floor = np.where(np.isnan(self.on_time), BARE_SPEED_FLOOR, SPEED_FLOOR)
+        return Measure(self._unless_unlike(score), _middle(sides)), sides[1] / floor
 
     def on_times(self) -> tuple[Measure, np.ndarray]:
         """Occupancy per vehicle. A whole station's depends on its loops' size, so the other lanes set the standard."""
@@ -84,98 +100,88 @@ class Levels:
         lengths = _beyond(self._sides(self.speed + self.on_time, np.logical_and.reduce(self._sound), self._near))
         departure = _confirmed(_beyond(own), _beyond(sides))
         departure = np.where(np.isnan(lengths), departure, _confirmed(departure, lengths))
-        return Measure(self._unless_unlike(departure / ON_TIME_FLOOR / self._end_factor), own.mean(axis=0)), own[
-            1
-        ] / ON_TIME_FLOOR
+        score = self._unless_unlike(departure / ON_TIME_FLOOR / self._end_factor)
+        return Measure(score, _middle(own)), own[1] / ON_TIME_FLOOR
 
     def lane_counts(self) -> tuple[Measure, np.ndarray]:
         """A lane's count against the other lanes'. Vehicles that only chose another lane are still in the total."""
-        sides, own, balance = self._count_views()
+        sides, own, balance = self._count_views
         departure = _confirmed(_confirmed(_beyond(own), _beyond(sides)), _beyond(balance))
         score = departure / LANE_FLOOR / self._end_factor
-        rightmost = np.diff(self._network.station_of, append=-1) != 0  # which unmeasured ramps empty or fill
-        return Measure(np.where(rightmost, np.clip(score / 2, -UNPROVED, UNPROVED), score), own.mean(axis=0)), own[
-            1
-        ] / LANE_FLOOR
+        score = np.where(self._witnesses.rightmost, _unproved(score / 2), score)  # unmeasured ramps empty or fill it
+        return Measure(score, _middle(own)), own[1] / LANE_FLOOR
 
     def station_counts(self) -> tuple[Measure, np.ndarray]:
         """The count balance, with the measured ramps. Only a station with a witness on each side can be judged."""
         network, (columns, links, signs) = self._network, self._network.ramps
-        total = self._station_total(self.flow)
-        ramps = np.bincount(links, np.nan_to_num(self.flow[columns]) * signs, len(network.stations))
-        sound = self._station_total(np.where(self._sound[VOLUME], 0, np.nan)) == 0
-        others = self._choose(sound & (self._mean_flow > BUSY_FLOW), self._near, two_sided=True)
+        ramps = np.bincount(links, np.fmax(self.flow[columns], 0) * signs, len(network.stations))
+        others = self._choose(self._sound_total & (self._mean_flow > BUSY_FLOW), self._near, two_sided=True)
         own, theirs = network.station_of, network.station_of[others]
         between = np.zeros(others.shape)
         for step in range(int(np.abs(np.where(others >= 0, theirs - own, 0)).max()) if len(links) else 0):
             link = np.minimum(own, theirs) + step
-            between += np.where(link < np.maximum(own, theirs), ramps.take(link, mode="clip"), 0) * np.sign(
-                own - theirs
-            )
-        sides = np.log((total + 1) / np.maximum(self._of(total, others) + between, 1))
-        return Measure(_beyond(sides) / STATION_FLOOR, sides.mean(axis=0)), sides[1] / STATION_FLOOR
+            joining = np.where(link < np.maximum(own, theirs), ramps.take(link, mode="clip"), 0)
+            between += joining * np.sign(own - theirs)
+        sides = np.log((self._total + 1) / np.maximum(self._of(self._total, others) + between, 1))
+        return Measure(_beyond(sides) / STATION_FLOOR, _middle(sides)), sides[1] / STATION_FLOOR
 
     def splash_over(self) -> Measure:
         """A lane that also counts a share of the next lane's vehicles follows that lane's swings by that share."""
-        apart = np.diff(self._network.station_of, append=-1) != 0
+        apart = self._witnesses.rightmost
         right = np.where(apart, np.nan, self._products / np.roll(self._squares, -1))
         left = np.roll(np.where(apart, np.nan, self._products / self._squares), 1)
         sound = self._sound[VOLUME] & self._free & (self._mean_flow > BUSY_FLOW) & (self._lanes["interval"] <= 60)
-        _, own, balance = self._count_views()
-        scale = np.exp(own.mean(axis=0))  # a lane that counts some vehicles twice swings more in proportion
+        _, own, balance = self._count_views
+        scale = np.exp(_middle(own))  # a lane that counts some vehicles twice swings more in proportion
         slopes = (self._sides(side, sound, self._alike) - side * (1 - 1 / scale) for side in (left, right))
         slope = np.fmax(*map(_beyond, slopes))
         count = _confirmed(_beyond(own), _beyond(balance))
-        return Measure(np.maximum(np.minimum(slope / SPLASH_SLOPE, count / SPLASH_COUNT), 0), own.mean(axis=0))
+        return Measure(np.maximum(np.minimum(slope / SPLASH_SLOPE, count / SPLASH_COUNT), 0), _middle(own))
 
     def lane_order(self) -> Measure:
         """Whether a station's lanes, taken from right to left, look like both neighbours' from left to right."""
-        network, values = self._network, np.stack([np.log(self.flow), self.on_time, self.speed])
-        shape = (values - np.stack([self._station_mean(field) for field in values])) / ORDER_SCALES
-        sound = self._station_total(np.where(self._sound.all(axis=0), 0, np.nan)) == 0
+        values = np.array([np.log(self.flow), self.on_time, self.speed])
+        shape, sound = (
+            (values - self._station_mean(values)) / ORDER_SCALES,
+            self._whole_station(np.logical_and.reduce(self._sound)),
+        )
         theirs = shape[:, others := self._choose(sound & np.isfinite(shape[VOLUME]), self._alike)]
         straight, reversed_ = (
-            np.stack([self._station_total(np.nansum((own - side) ** 2, axis=0)) for side in theirs.swapaxes(0, 1)])
-            for own in (shape, shape[:, mirror(network)])
+            self._station_total(np.fmax((own[:, None] - theirs) ** 2, 0).sum(axis=0))
+            for own in (shape, shape[:, self._witnesses.mirror])
         )
         score = np.minimum((straight - reversed_) / ORDER_GAIN, ORDER_MISFIT * straight / reversed_).min(axis=0)
         known = (others >= 0).all(axis=0) & (self._mean_flow > BUSY_FLOW) & np.isfinite(self.on_time + 0 * self.flow)
-        known = self._station_total(np.where(known & (np.abs(straight - reversed_).min(axis=0) > 1), 0, np.nan)) == 0
+        known = self._whole_station(known & (np.abs(straight - reversed_).min(axis=0) > 1))
         return Measure(np.where(known, np.maximum(score, 0), np.nan), score)
 
     def _unless_unlike(self, score: np.ndarray) -> np.ndarray:
+        return np.where(self._unlike, _unproved(score), score)
+
+    @cached_property
+    def _unlike(self) -> np.ndarray:
         """Where traffic is spread over the lanes unlike next door, they may be other lanes, and nothing is proved."""
         share = np.log((self.flow + 1) / (self._station_mean(self.flow) + 1))
         apart = np.abs(_beyond(self._sides(share, np.ones(len(share), bool), self._near))) > UNLIKE_SHARE
-        return np.where(self._station_total(apart) > 0, np.clip(score, -UNPROVED, UNPROVED), score)
+        return self._station_total(apart) > 0
 
+    @cached_property
     def _count_views(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(2, L) each: its count against each side, that less the other lanes', and the total's gap as its own."""
-        total, usable = self._station_total(self.flow), self._mean_flow > BUSY_FLOW
-        sound = self._station_total(np.where(self._sound[VOLUME], 0, np.nan)) == 0
-        others = self._choose(sound & usable & (total > 0), self._alike)
+        total, usable = self._total, self._mean_flow > BUSY_FLOW
+        others = self._choose(self._sound_total & usable & (total > 0), self._alike)
         flow, theirs = np.where(usable & (self.flow < total), self.flow, np.nan), self._of(self.flow, others)
         their_total = self._of(total, others)
         sides = np.log(flow / theirs)
         balance = np.log(flow / np.maximum(flow + their_total - total, 1))
         return sides, sides - np.log((total - flow) / (their_total - theirs)), balance
 
-    @property
-    def _end_factor(self) -> np.ndarray:
-        return np.where((self._near[:2] < 0).any(axis=0), END_FACTOR, 1)
-
     def _sides(self, values: np.ndarray, sound: np.ndarray, near: np.ndarray) -> np.ndarray:
         """(2, L): each lane's value less that at two witnesses."""
         return values - self._of(values, self._choose(sound & np.isfinite(values), near))
 
     def _choose(self, usable: np.ndarray, near: np.ndarray, two_sided: bool = False) -> np.ndarray:
-        """(2, L): the nearest usable lane on each side; at the end of a corridor, the two on its only side."""
-        up, down, far_up, far_down = np.where(usable[near], near, -1)
-        above, below = np.where(up >= 0, up, far_up), np.where(down >= 0, down, far_down)
-        if not two_sided:
-            above = np.where((self._near[UP] < 0) & (down >= 0), far_down, above)
-            below = np.where((self._near[DOWN] < 0) & (up >= 0), far_up, below)
-        return np.stack([above, below])
+        return _choose(usable, near, self._near, two_sided, np.empty((2, len(usable)), np.int64))
 
     @staticmethod
     def _of(values: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -183,10 +189,13 @@ class Levels:
 
     def _station_total(self, values: np.ndarray) -> np.ndarray:
         """For each through lane, the sum over those of its station."""
-        through = self._network.through
-        return np.where(
-            through, self._network.station_sum(np.where(through, values, 0))[self._network.station_of], np.nan
-        )
+        totals = np.array(values, float, order="C")
+        _total_by_station(totals.reshape(-1, totals.shape[-1]), self._network.through, self._witnesses.rightmost)
+        return totals
+
+    def _whole_station(self, holds: np.ndarray) -> np.ndarray:
+        """For each through lane, whether it holds of all those of its station."""
+        return self._station_total(~holds) == 0
 
     def _station_mean(self, values: np.ndarray) -> np.ndarray:
         known = np.isfinite(values)
@@ -196,8 +205,36 @@ class Levels:
         """For each lane, the mean over the other sound lanes of its station."""
         known = np.isfinite(sides) & sound
         values = np.where(known, sides, 0)
-        totals, counts = (np.stack([self._station_total(row) - row for row in x]) for x in (values, known))
-        return totals / counts
+        return (self._station_total(values) - values) / (self._station_total(known) - known)
+
+
+@kernel
+def _choose(usable: np.ndarray, near: np.ndarray, listed: np.ndarray, two_sided: bool, out: np.ndarray) -> np.ndarray:
+    """(2, L): the nearest usable lane on each side; at the end of a corridor, the two on its only side."""
+    for i in range(len(usable)):
+        up = near[UP, i] if usable[near[UP, i]] else -1
+        down = near[DOWN, i] if usable[near[DOWN, i]] else -1
+        far_up = near[FAR_UP, i] if usable[near[FAR_UP, i]] else -1
+        far_down = near[FAR_DOWN, i] if usable[near[FAR_DOWN, i]] else -1
+        out[0, i], out[1, i] = up if up >= 0 else far_up, down if down >= 0 else far_down
+        if not two_sided and listed[UP, i] < 0 and down >= 0:
+            out[0, i] = far_down
+        if not two_sided and listed[DOWN, i] < 0 and up >= 0:
+            out[1, i] = far_up
+    return out
+
+
+@kernel
+def _total_by_station(values: np.ndarray, through: np.ndarray, rightmost: np.ndarray) -> None:
+    """In place, for each row of lanes."""
+    for row in range(len(values)):
+        first, total = 0, 0.0
+        for i in range(len(through)):
+            total += values[row, i] if through[i] else 0.0
+            if rightmost[i]:
+                for j in range(first, i + 1):
+                    values[row, j] = total if through[j] else np.nan
+                first, total = i + 1, 0.0
 
 
 def mirror(network: Network) -> np.ndarray:
@@ -207,16 +244,19 @@ def mirror(network: Network) -> np.ndarray:
     return columns
 
 
+def _middle(sides: np.ndarray) -> np.ndarray:
+    return (sides[0] + sides[1]) / 2
+
+
+def _unproved(score: np.ndarray) -> np.ndarray:
+    return np.minimum(np.maximum(score, -UNPROVED), UNPROVED)
+
+
 def _beyond(sides: np.ndarray) -> np.ndarray:
-    return _least(sides[0], sides[1])
+    """The side that is nearer to 0, or 0 if their signs differ."""
+    return np.maximum(np.minimum(sides[0], sides[1]), 0) + np.minimum(np.maximum(sides[0], sides[1]), 0)
 
 
 def _confirmed(departure: np.ndarray, view: np.ndarray) -> np.ndarray:
     """The departure, less as far as another view fails to show it: nothing, under half the share asked."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return departure * np.clip(2 * view / (departure + 1e-9) / CONFIRMING - 1, 0, 1)
-
-
-def _least(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The one nearer to 0, or 0 if their signs differ."""
-    return np.maximum(np.minimum(a, b), 0) + np.minimum(np.maximum(a, b), 0)
+    return departure * np.minimum(np.maximum(2 * view / (departure + 1e-9) / CONFIRMING - 1, 0), 1)

@@ -9,6 +9,7 @@ from detmon.engine.types import VOLUME
 KEPT = 400  # readings: a stretch of over two hours at 20 s, and of a day at five minutes
 SHORTEST = 600  # seconds; one reading that repeats is the rule `frozen`'s to report, and a few are too easily alike
 LEAST_READINGS, LEAST_VEHICLES = 6, 60  # that must repeat exactly, in every lane and field; chance gives one or two
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # of Knuth's multiplicative hash: 2 ** 64 over the golden ratio
 
 
 class Replays:
@@ -27,7 +28,7 @@ class Replays:
         return found
 
 
-@kernel()
+@kernel
 def _add(
     values: np.ndarray,
     first: int,
@@ -42,29 +43,34 @@ def _add(
         now = start + (t + 1) * poll
         for s, station in enumerate(stations):
             if now % station.interval == 0:
-                digest, vehicles = 0, 0.0
+                digest, vehicles = np.uint64(0), 0.0
                 for i in range(station.first, station.stop):
                     vehicles += values[VOLUME, t, i] if values[VOLUME, t, i] > 0 else 0.0
                     for field in range(3):
                         if values[field, t, i] >= 0:
-                            digest = (digest * 1_000_003 + int(min(values[field, t, i], 1e6) * 100) + 1) % 4_294_967_291
+                            digest = (digest + np.uint64(min(values[field, t, i], 1e6) * 100 + 1)) * _MIXER
                 at = now // station.interval % KEPT
-                digests[s, at], counts[s, at] = digest, min(vehicles, 65_535)
+                digests[s, at], counts[s, at] = digest >> np.uint64(32), min(vehicles, 65_535)
 
 
-@kernel()
+@kernel
 def _search(end: int, stations: np.ndarray, digests: np.ndarray, counts: np.ndarray, found: np.ndarray) -> None:
     for s, station in enumerate(stations):
-        now = end // station.interval
-        for lag in range(1, KEPT - LEAST_READINGS):
+        now = end // station.interval % KEPT  # an index below 0 goes round the ring
+        counted = 0  # the age of the latest reading with a vehicle, which must be among those that repeat
+        while counted < KEPT and not counts[s, now - counted]:
+            counted += 1
+        for lag in range(1, KEPT - max(LEAST_READINGS, counted)):
+            if digests[s, now - counted] != digests[s, now - counted - lag]:
+                continue
             same = busy = vehicles = 0
-            while same < KEPT - lag and digests[s, (now - same) % KEPT] == digests[s, (now - same - lag) % KEPT]:
-                busy, vehicles = busy + (counts[s, (now - same) % KEPT] > 0), vehicles + counts[s, (now - same) % KEPT]
+            while same < KEPT - lag and digests[s, now - same] == digests[s, now - same - lag]:
+                busy, vehicles = busy + (counts[s, now - same] > 0), vehicles + counts[s, now - same]
                 same += 1
             if busy >= LEAST_READINGS and vehicles >= LEAST_VEHICLES:
                 if lag * station.interval >= SHORTEST and lag > 1:
                     found[0, s], found[1, s] = lag * station.interval, same * station.interval
                 break
         else:
-            if counts[s, now % KEPT]:
+            if counts[s, now]:
                 found[0, s] = found[1, s] = 0

@@ -134,7 +134,8 @@ class Survey:
         self._network, self._zone, self._lanes, self._stations = network, zone, windows.lanes, windows.stations
         self._hours, self._replays = state.records("hours", ("lane",), hours.HOURS), Replays(state)
         self.evidence = state.records("survey", (len(TESTS), "lane"), EVIDENCE)
-        self._has_neighbours = bool((self._lanes["neighbours"][:, :4] >= 0).any())
+        self._witnesses = levels.Witnesses(network, self._lanes)
+        self._has_neighbours = bool((self._witnesses.near >= 0).any())
         self._needed = np.array([[test.hours] for test in TESTS])
         self._rejects = np.array([[field in test.rejects for test in TESTS] for field in EVERYTHING])
         self._corridor = np.unique([s.corridor for s in network.stations], return_inverse=True)[1][network.station_of]
@@ -214,7 +215,7 @@ class Survey:
         began[REPLAYED], began[[STICKING, DROPOUTS]] = end - np.nan_to_num(lasted), hour["first_symptom"]
         if self._has_neighbours:
             sick = biased | self._rejects @ (own["open"] != 0) | (own["open"][DROPOUTS] != 0)
-            level = levels.Levels(self._network, self._lanes, hour, ~sick)
+            level = levels.Levels(self._network, self._witnesses, self._lanes, hour, ~sick)
             measures |= {ORDER: level.lane_order(), SPLASH: level.splash_over()}
             stepped = level.lane_counts(), level.station_counts(), level.speeds(), level.on_times()
             for test, (measure, step) in enumerate(stepped, LANE_COUNT):
