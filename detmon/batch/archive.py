@@ -81,7 +81,8 @@ class Archive:
     def blocks(self, period: Period) -> Iterator[tuple[Block, Readings]]:
         """Each block of a period, with the readings of its time that belong to no listed lane."""
         lanes, stations = len(period.network.lanes), station_names(period.network, period.columns)
-        step = max(BLOCK // max(lanes, len(self.keys)), 1) * self.poll
+        minutes = len(period.network.stations) * self.poll // 60  # travel times go by station and minute
+        step = max(BLOCK // max(lanes, len(self.keys), minutes), 1) * self.poll
         earliest, latest = self.timetable.reach
         read_to, held = period.start + earliest, []
         for start in range(period.start, period.end, step):

@@ -55,9 +55,9 @@ def clean_archive(
             write_runs(
                 sources, Reader(config, inventory), draft, progress("Reading", sum(f.stat().st_size for f in files))
             )
+            archive = Archive([draft], inventory, config)
+            account = take_account(archive, config.timezone)
             loading.result()
-        archive = Archive([draft], inventory, config)
-        account = take_account(archive, config.timezone)
         misreading.check_placing(archive, account, config)
         binned = report.BinnedReadings(archive.periods[0].network, archive.poll) if with_report else None
         driver = Driver(config, rules, probes_for(archive, probes, config))

@@ -158,7 +158,7 @@ class OutputFolder:
         return [Problem(**row) for row in self._newer_csv("closures", tables.PROBLEMS_SCHEMA).to_pylist()]
 
     def suspicions(self) -> list[Suspicion]:
-        return findings.suspicions_from(self._newer_csv("suspicions", findings.SUSPICIONS_SCHEMA))
+        return list(self._suspicions)
 
     def priorities(self) -> dict[str, float]:
         return self._manifest["priorities"]
@@ -194,6 +194,10 @@ class OutputFolder:
             return tables.failures_from(self._csv("failures", tables.FAILURES_SCHEMA))
         except InputError:
             return tables.failures_from(self._csv("failures", tables.FIRST_FAILURES_SCHEMA))
+
+    @cached_property
+    def _suspicions(self) -> list[Suspicion]:
+        return findings.suspicions_from(self._newer_csv("suspicions", findings.SUSPICIONS_SCHEMA))
 
     def _newer_csv(self, name: str, schema: pa.Schema) -> pa.Table:
         """A file that release 0.1.0 did not write."""

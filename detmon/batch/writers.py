@@ -16,6 +16,7 @@ from detmon.results import tables
 
 PARQUET = {"lanes": tables.LANES_SCHEMA, "stations": tables.STATIONS_SCHEMA, "expected": tables.EXPECTED_SCHEMA}
 CSV = {"travel_times": travel.SCHEMA, "trajectory_times": travel.TRAJECTORY_SCHEMA}
+_PLAIN = ("lane", "lanes", "interval_s")
 
 
 class ParquetFile:
@@ -29,7 +30,7 @@ class ParquetFile:
             path,
             self._schema,
             compression="zstd",
-            use_dictionary=[name for name in schema.names if name != "lane" and not name.endswith("_error")],
+            use_dictionary=[name for name in schema.names if name not in _PLAIN and not name.endswith("_error")],
             write_statistics=["timestamp"],
             write_batch_size=16384,
             store_schema=False,

@@ -3,9 +3,6 @@
 import re
 import ssl
 
-import httpx
-
-from detmon.common.proxies import EnvironmentProxies
 from detmon.config.mail import OAuthSettings
 
 _MICROSOFT_SCOPE = "https://outlook.office365.com/.default"  # the only scope for an application's own SMTP access
@@ -18,6 +15,10 @@ class TokenError(Exception):
 
 def access_token(settings: OAuthSettings, trusted: ssl.SSLContext, timeout: float) -> str:
     """A token lasts about an hour and mail goes out once a day, so none is kept."""
+    import httpx  # here, since it takes a tenth of a second that `detmon clean` has no use for
+
+    from detmon.common.proxies import EnvironmentProxies
+
     url, secure = settings.endpoint, settings.endpoint.startswith("https:")
     try:
         # Plain HTTP is allowed on loopback only, and must not leave through a proxy.

@@ -1,12 +1,15 @@
 """Fills the templates. Whatever goes into HTML is escaped."""
 
+import pickle
 from base64 import b64encode
+from contextlib import suppress
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, select_autoescape
+from jinja2.bccache import Bucket, FileSystemBytecodeCache
 from markupsafe import Markup
 from xstatic.pkg.leaflet import BASE_DIR as LEAFLET
 
@@ -50,10 +53,32 @@ def assets(with_map: bool = False) -> dict[str, str]:
     return {"style": Markup(style), "script": Markup(script), "script_hash": digest}
 
 
+class _CompiledTemplates(FileSystemBytecodeCache):
+    """Kept in Jinja's private temporary folder, which saves each run a third of a second. Pages do not depend on it."""
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().load_bytecode(bucket)
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        with suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
+def _compiled_templates() -> _CompiledTemplates | None:
+    """Jinja notices a changed template, but not changed options or filters, so those are part of each file's name."""
+    code = b"".join(Path(file or "").read_bytes() for file in (__file__, words.__file__, handling.__file__))
+    try:
+        return _CompiledTemplates(pattern=f"detmon-{sha256(code).hexdigest()[:8]}-%s")
+    except (OSError, RuntimeError):  # there is no temporary folder that only this user can write
+        return None
+
+
 @cache
 def _environment() -> Environment:
     environment = Environment(
         loader=FileSystemLoader(bundled("templates")),
+        bytecode_cache=_compiled_templates(),
         autoescape=select_autoescape(["html"]),
         undefined=StrictUndefined,
         auto_reload=False,

@@ -40,6 +40,14 @@ def iso(moment: int, zone: str) -> str:
     return datetime.fromtimestamp(moment, ZoneInfo(zone)).isoformat()
 
 
+def iso_texts(moments: np.ndarray, zone: str) -> np.ndarray:
+    """`iso` of each, many times as fast."""
+    local = local_seconds(moments, zone)
+    _, first, which = np.unique(local - moments, return_index=True, return_inverse=True)
+    offsets = np.array([iso(moment, zone)[len("YYYY-MM-DDThh:mm:ss") :] for moment in moments[first].tolist()], "S")
+    return np.strings.add(local.astype("datetime64[s]").astype("S19"), offsets[which])
+
+
 def clock_time(moment: int, zone: str) -> str:
     """For evidence that is read days later: "09:40 on 4 Mar"."""
     local = datetime.fromtimestamp(moment, ZoneInfo(zone))
