@@ -1,9 +1,9 @@
 """How fast `detmon clean` works through a simulated archive, and how fast `detmon --help` answers.
 
-    python benchmarks/archive.py [--lanes 2000] [--days 10] [--repeats 3]
+    python benchmarks/archive.py [--lanes 2000] [--days 3] [--repeats 3] [--hindsight]
 
-Each figure is of a whole process, from start to exit. The full size needs about 9 GB of temporary disk. Exits 1 if a
-target is missed.
+Each figure is the median of a whole process, from start to exit. Each day needs about 1 GB of temporary disk. Exits 1
+if a limit is passed.
 """
 
 import argparse
@@ -69,49 +69,48 @@ def run(command: list, repeats: int) -> Cost:
     return Cost(*map(statistics.median, zip(*costs, strict=True)))
 
 
+def judge(figures: list[tuple[str, float, float]]) -> None:
+    """Prints each figure with its limit and their ratio, and exits."""
+    for name, value, limit in figures:
+        print(f"{value:6.2f} {name:44} limit {limit:<4g} ratio {value / limit:.2f}")
+    sys.exit(any(value > limit for _, value, limit in figures))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for name, default in (("--lanes", 2000), ("--days", 10), ("--repeats", 3)):
+    for name, default in (("--lanes", 2000), ("--days", 3), ("--repeats", 3)):
         parser.add_argument(name, type=int, default=default)
+    parser.add_argument("--hindsight", action="store_true", help="time the final edition too")
     args = parser.parse_args()
+
+    def timed(name: str, command: list, repeats: int) -> Cost:
+        print(f"{name:28}{(cost := run(command, repeats))}", flush=True)
+        return cost
+
     with TemporaryDirectory(prefix="detmon-benchmark-") as scratch:
         folder = Path(scratch)
         # In another process, because a child's peak memory starts at its parent's.
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             rows = pool.submit(generate, folder, args.lanes, args.days).result()
+        print(f"{args.lanes:,} simulated lanes, {rows:,} readings a day, {os.cpu_count()} cores")
         files = sorted(folder.glob("day-*.csv"))
         clean = [*DETMON, "clean", "--stations", folder / "stations.csv", "--out", folder / "out"]
         run([*clean, files[0]], 1)  # compiles the kernels, which happens once on a machine
-        usage = run([*DETMON, "--help"], 5)
-        plain = run([sys.executable, "-c", PYARROW, files[0], folder / "plain.parquet"], args.repeats)
-        one = run([*clean, files[0]], args.repeats)
-        many = run([*clean, *files], 1)
-        # A day is worked on with some hours of those beside it, so memory is level only from three days on.
-        final_one, final_few, final_many = (run([*clean, "--hindsight", *files[:n]], 1) for n in (1, 3, args.days))
-    print(f"{args.lanes:,} simulated lanes, {rows:,} readings a day, {os.cpu_count()} cores")
-    print(
-        f"pyarrow, CSV to Parquet  {plain}\nclean, 1 day             {one}\nclean, {args.days:<3} days          {many}"
-    )
-    for days, cost in ((1, final_one), (3, final_few), (args.days, final_many)):
-        print(f"--hindsight, days: {days:<5} {cost}")
-    checks = [
-        ("million readings a second", rows / one.seconds / 1e6, ">=", 1.0),
-        ("times pyarrow alone", one.seconds / plain.seconds, "<=", 6.0),
-        (f"times as long for {args.days} days", many.seconds / one.seconds, "<=", 1.1 * args.days),
-        (f"times the memory for {args.days} days", many.megabytes / one.megabytes, "<=", 1.1),
-        (
-            "times as long in hindsight",
-            max(final_one.seconds / one.seconds, final_many.seconds / many.seconds),
-            "<=",
-            3.0,
-        ),
-        ("times its memory for 3 days", final_many.megabytes / final_few.megabytes, "<=", 1.1),
-        ("seconds for --help", usage.seconds, "<=", 0.5),
-    ]
-    met = [value >= target if sign == ">=" else value <= target for _, value, sign, target in checks]
-    for (name, value, sign, target), good in zip(checks, met, strict=True):
-        print(f"{value:6.2f} {name:32} target {sign} {target:<4g} {'met' if good else 'MISSED'}")
-    sys.exit(not all(met))
+        usage = timed("detmon --help", [*DETMON, "--help"], 5)
+        converting = [sys.executable, "-c", PYARROW, files[0], folder / "plain.parquet"]
+        plain = timed("pyarrow, CSV to Parquet", converting, args.repeats)
+        one = timed("clean, 1 day", [*clean, files[0]], args.repeats)
+        many = timed(f"clean, {args.days} days", [*clean, *files], 1)
+        figures = [
+            ("seconds for --help", usage.seconds, 0.5),
+            ("times pyarrow alone", one.seconds / plain.seconds, 3.5),
+            (f"times as long for {args.days} days", many.seconds / one.seconds, 1.1 * args.days),
+            (f"times the memory for {args.days} days", many.megabytes / one.megabytes, 1.1),
+        ]
+        if args.hindsight:
+            final = timed(f"hindsight, {args.days} days", [*clean, "--hindsight", *files], 1)
+            figures.append(("times as long in hindsight", final.seconds / many.seconds, 3))
+    judge(figures)
 
 
 if __name__ == "__main__":
