@@ -113,3 +113,18 @@ def test_the_examples_use_settings_that_exist(page):
     examples = [tomllib.loads(text) for language, text in FENCED.findall(read(page)) if language == "toml"]
     settings = [example for example in examples if "extends" not in example]  # the others are rule files
     assert [key for example in settings for key in unknown_keys(example, known)] == []
+
+
+def test_the_pages_that_code_and_units_cite_exist():
+    folders = ("benchmarks", "detmon", "monitoring", "rules", "systemd", "templates", "tests")
+    kinds = {".py", ".toml", ".yml", ".json", ".service", ".html", ".txt"}
+    files = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.suffix in kinds]
+    cited = {(path, name) for path in files for name in re.findall(r"docs/[\w-]+\.md", path.read_text("latin-1"))}
+    assert cited
+    assert [f"{path.relative_to(ROOT)}: {name}" for path, name in cited if not (ROOT / name).exists()] == []
+
+
+def test_the_benchmarks_that_the_manual_names_exist():
+    named = {name for page in PAGES for name in re.findall(r"benchmarks/\w+\.\w+", read(page))}
+    assert named
+    assert [name for name in named if not (ROOT / name).exists()] == []
