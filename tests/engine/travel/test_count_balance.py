@@ -12,7 +12,7 @@ def piled(network, *spells, silent="", speeds=60):
     """For each minute after a steady hour, whether a pile-up is reported. A spell is flows and minutes."""
     blocks = [steady(network, speeds, flow, minutes) for flow, minutes in spells]
     block = silence(network, joined(steady(network, flow=spells[0][0][0], minutes=60), *blocks), silent)
-    return times(network, block).reason.str.contains("piled").to_numpy()[60:]
+    return times(network, block).reason.str.contains("vehicles queued").to_numpy()[60:]
 
 
 def test_a_blockage_shows_within_two_minutes():
@@ -52,7 +52,7 @@ def test_close_neighbours_are_not_compared_over_long_intervals():
         block = joined(
             steady(MILE, flow=1800, minutes=60, poll=poll), steady(MILE, flow=[1800, 900], minutes=5, poll=poll)
         )
-        assert times(MILE, block).reason.str.contains("piled").any() == found
+        assert times(MILE, block).reason.str.contains("vehicles queued").any() == found
 
 
 def test_a_pile_up_that_reaches_no_detector_in_over_an_hour_is_given_up():
@@ -74,6 +74,6 @@ def test_a_blind_stretch_inside_a_queue_holds_what_its_ends_show():
 def test_a_pile_up_is_forgotten_while_the_counts_are_missing():
     block = joined(steady(MILE, flow=1800, minutes=60), steady(MILE, flow=[1800, 900], minutes=4), steady(MILE))
     block.values[VOLUME, 128:168] = np.nan
-    found = times(MILE, block).reason.str.contains("piled")
+    found = times(MILE, block).reason.str.contains("vehicles queued")
     assert found.iloc[63]
     assert not found[84:].any()

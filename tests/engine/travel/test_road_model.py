@@ -48,7 +48,7 @@ def test_a_change_of_flow_is_no_pile_up_between_stations_of_different_intervals(
     network = corridor("AB")
     block = joined(*(steady(network, flow=flow, minutes=67) for flow in (900, 1900, 900)))
     block.values[:, 1:, 2:] = block.values[:, :-1, 2:].copy()  # half a mile takes one poll
-    assert not times(*slowed(network, block, **intervals)).reason.str.contains("piled").any()
+    assert not times(*slowed(network, block, **intervals)).reason.str.contains("vehicles queued").any()
 
 
 def test_a_pile_up_shows_between_a_fast_and_a_slow_station():
@@ -70,14 +70,16 @@ def with_ramp(kind, before, after):
 )
 def test_a_measured_ramp_explains_a_drop_in_the_count_that_is_a_pile_up_without_it(kind, before, after):
     network, block = with_ramp(kind, before, after)
-    assert not times(network, block).reason.str.contains("piled").any()
-    assert times(network, silence(network, block, "R")).reason.str.contains("piled").any()
+    assert not times(network, block).reason.str.contains("vehicles queued").any()
+    assert times(network, silence(network, block, "R")).reason.str.contains("vehicles queued").any()
 
 
 def test_vehicles_that_join_by_a_ramp_and_do_not_come_out_have_piled_up():
-    assert "piled" in latest(*with_ramp("on-ramp", [1200, 100, 1300], [1200, 800, 1300])).reason
+    assert "vehicles queued" in latest(*with_ramp("on-ramp", [1200, 100, 1300], [1200, 800, 1300])).reason
 
 
 def test_a_ramp_that_falls_silent_is_taken_at_its_recent_mean():
     network, block = with_ramp("off-ramp", [1800, 900, 900], [1800, 900, 900])
-    assert not times(network, silence(network, block, "R", slice(120, None))).reason.str.contains("piled").any()
+    assert (
+        not times(network, silence(network, block, "R", slice(120, None))).reason.str.contains("vehicles queued").any()
+    )
