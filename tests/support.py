@@ -2,12 +2,14 @@
 
 import os
 import time
+import tomllib
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
+RELEASE = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]  # an installed one may be stale
 
 
 def require(present, what):

@@ -11,11 +11,14 @@ from alembic.script import ScriptDirectory
 
 from detmon.common.errors import InputError
 from detmon.config.load import load_config
-from detmon.daemon import Daemon
+from detmon.daemon import Daemon, final_edition
+from detmon.daemon.editor import Editor
+from detmon.daemon.webhooks import Webhooks
 from detmon.store import checkpoints, database, open_records, serialization
 from tests.daemon.rig import FOREVER, Rig, in_order
-from tests.store.make_fixture import FIXTURES, facts
-from tests.support import ROOT
+from tests.daemon.webhook_receiver import receiving
+from tests.store.make_fixture import FIXTURES, WEBHOOK_URL, added_facts, facts
+from tests.support import RELEASE, ROOT
 
 
 @pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("*.zip")) or [None], ids=lambda path: path and path.stem)
@@ -37,6 +40,28 @@ def test_the_store_of_each_release_opens_and_goes_on(tmp_path, fixture):
         assert set(lanes["interval_s"].to_pylist() + stations["interval_s"].to_pylist()) == {60}
         assert set(lanes["lanes"].to_pylist()) == {1}
         assert set(stations["lanes"].to_pylist()) == set(daemon.records.network.lane_count)
+
+
+@pytest.mark.parametrize("release", sorted({RELEASE, *(x.stem for x in FIXTURES.glob("*.zip"))} - {"0.1.0"}))
+def test_repairs_final_editions_the_record_and_webhooks_of_a_release_open_and_go_on(tmp_path, monkeypatch, release):
+    shutil.unpack_archive(FIXTURES / f"{release}.zip", tmp_path)
+    known = json.loads((tmp_path / "added facts.json").read_text())
+    assert {repair[3] for repair in known["repairs"]} == {"", "verified"} and known["repairs"][1][-1]
+    assert all(known.values()) and all([*known["record"].values(), *known["probes and signs"], *known["final rows"]])
+    with receiving() as receiver, Daemon(load_config(tmp_path / "detmon.toml")) as daemon:
+        assert added_facts(daemon) == known
+        monkeypatch.setenv(WEBHOOK_URL, f"http://127.0.0.1:{receiver.server_port}/")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        daemon.catch_up()
+        Webhooks(daemon, lambda: 2**32).deliver()
+        assert [[headers["webhook-id"], body] for headers, body in receiver.requests] == known["undelivered"]
+        later = added_facts(daemon)
+        assert later["repairs"] == known["repairs"] and later["undelivered"] == []
+        assert later["record"]["audit_posted"] > known["record"]["audit_posted"]
+        assert later["record"]["probe_posted"] == known["record"]["probe_posted"]
+        Editor(daemon).write_next(final_edition.draft)  # for the late reading that came before the crash
+        revised = added_facts(daemon)
+        assert (revised["final days"][0][1], revised["final rows"]) == (2, known["final rows"])
 
 
 def test_every_migration_is_listed():
