@@ -1,5 +1,6 @@
 """Nothing is lost: kills, damaged checkpoints, a full disk, a database that goes away, clock jumps, backlogs."""
 
+import re
 import resource
 import signal
 import subprocess
@@ -29,9 +30,11 @@ def undisturbed(tmp_path_factory):
 @pytest.mark.slow
 def test_a_daemon_that_is_killed_again_and_again_ends_like_one_left_alone():
     done = subprocess.run(
-        [sys.executable, "-m", "tests.daemon.kills", "--kills", "8"], cwd=ROOT, capture_output=True, text=True
+        [sys.executable, "-m", "tests.daemon.kills", "--kills", "22"], cwd=ROOT, capture_output=True, text=True
     )
     assert (done.returncode, done.stdout.split()[-1:]) == (0, ["identical"]), done.stderr
+    hit = re.findall(r"[1-9]\d* during (.*)", done.stdout)
+    assert {"upgrade", "migration", "final publication", "action", "webhook"} <= set(hit), done.stdout
 
 
 def with_two_checkpoints(folder):
