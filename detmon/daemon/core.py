@@ -30,7 +30,7 @@ from detmon.sources import PushSource
 from detmon.store import Changes, Store, StoredRecords, StoreError, database
 
 BLOCK_READINGS = 300_000  # given to the engine at once
-CYCLE_READINGS = 1_000_000  # committed at once, in a backlog
+CYCLE_READINGS = 500_000  # committed at once, in a backlog
 STALLED_SECONDS = 120
 _RENEW_SECONDS = 10  # between commits when nothing happens: they keep the claim, and show that the database is there
 

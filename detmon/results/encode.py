@@ -19,7 +19,7 @@ MEDIA_TYPES: dict[Format, str] = {
     "csv": "text/csv; charset=utf-8",
     "parquet": "application/vnd.apache.parquet",
 }
-JSON_ROWS = 5000  # at once: 2 MB of lanes
+JSON_ROWS = 2000  # at once: under 1 MB of lanes
 _DECIMALS = 5  # in JSON
 
 

@@ -16,6 +16,7 @@ from detmon.store.writer import Store
 
 DRAFTS = "drafts"
 _MANIFEST = "draft.json"
+_FILE_ROWS = 750_000  # after which a file is written; they are sorted in memory
 
 
 class Draft:
@@ -44,7 +45,7 @@ class Draft:
 
     @property
     def _full(self) -> bool:
-        return max(self._rows.values()) >= upkeep.MOST_FRESH_ROWS
+        return max(self._rows.values()) >= _FILE_ROWS
 
     def add_grades(self, day: date, grades: pa.Table) -> None:
         self._grades[day].append(grades)

@@ -24,9 +24,14 @@ from detmon.results import tables
 from detmon.store import serialization
 
 _LEAST_WIDTH = 32  # names on a shelf; also the width in files that note none
-_GROUP_ROWS = 24_000  # aimed at; a row group's fixed cost, in reading or writing, is that of about 5,000 rows
-_BATCH_ROWS = 200_000  # read at once, so that a query's memory follows its answer and not the file
-PARQUET = {"compression": "zstd", "write_page_checksum": True, "write_statistics": ["timestamp", "station", "route"]}
+_GROUP_ROWS = 32_000  # aimed at: for a corridor's day at 50,000 lanes, footers then take as long to read as rows
+_BATCH_ROWS = 120_000  # read at once, so that a query's memory follows its answer and not the file
+PARQUET = {
+    "compression": "zstd",
+    "write_page_checksum": True,
+    "write_statistics": ["timestamp", "station", "route"],
+    "write_batch_size": _GROUP_ROWS,
+}
 SET_ASIDE_SCHEMA = pa.schema(
     [
         ("timestamp", tables.STAMP),  # how far the daemon had got when it set the row aside

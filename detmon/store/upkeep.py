@@ -5,6 +5,7 @@ clock deletes nothing.
 """
 
 import logging
+import os
 import secrets
 import threading
 from collections import defaultdict
@@ -25,7 +26,7 @@ log = logging.getLogger(__name__)
 
 QUARTER, HALF_HOUR, HOUR = 900, 1800, 3600
 SPANS = (DAY, 6 * HOUR, HOUR, HALF_HOUR)
-MOST_FRESH_ROWS = 500_000  # taken from the database at once: these are sorted in memory, and files are not
+MOST_FRESH_ROWS = 320_000  # taken from the database at once: these are sorted in memory, at 170 bytes a row
 MOST_ROWS = 4_000_000  # in a file longer than half an hour, since a query of all lanes reads the whole of it
 MAIL_DAYS = 62
 _SWEEPING = threading.Lock()  # or one sweep would take the other for a backup
@@ -57,12 +58,10 @@ def checkpoint(store: Store, end: int) -> None:
 
 def _compact(store: Store, end: int, everything: bool) -> None:
     table = schema.segments.c
-    found = store.records.rows(
-        sa.select(*table["serial", "kind", "start", "end", "rows", "path"]).order_by(table.serial)
-    )
+    query = sa.select(*table["serial", "start", "end", "rows", "path"]).order_by(table.serial)
     numbers: dict[str, int] = {}
     for kind in (kind for kind in segments.KINDS if kind not in segments.FINAL_KINDS.values()):
-        for group in plan([row for row in found if row.kind == kind], end, everything):
+        for group in plan(store.records.rows(query.filter_by(kind=kind)), end, everything):
             numbers = numbers or store.records.numbers()
             try:
                 _merge(store, kind, group, numbers)
@@ -99,11 +98,11 @@ def plan(rows: Sequence[Segment], end: int, everything: bool) -> Iterator[list[S
     for period, group in _by_period([row for row in rows if row.path is None], QUARTER).items():
         run: list[Segment] = []
         for row in group:
-            run.append(row)
-            if sum(row.rows for row in run) >= MOST_FRESH_ROWS:
+            if run and sum(held.rows for held in run) + row.rows > MOST_FRESH_ROWS:
                 yield run
                 run = []
-        if run and (everything or (period + 1) * QUARTER <= end):
+            run.append(row)
+        if everything or (period + 1) * QUARTER <= end:
             yield run
 
 
@@ -179,9 +178,10 @@ def _sweep_checkpoints(store: Store) -> None:
 def _sweep_segments(store: Store) -> None:
     listed = {row.path for row in store.records.rows(sa.select(schema.segments.c.path))}
     for kind in segments.KINDS:
-        for day in (store.directory / kind).glob("????-??-??"):
-            for path in day.glob("*.parquet*"):
-                if f"{kind}/{day.name}/{path.name}" not in listed:
-                    path.unlink()
+        for day in (store.directory / kind).glob("????-??-??/"):
+            folder = f"{kind}/{day.name}"
+            for file in list(os.scandir(day)):  # a large store has too many files to make a Path of each
+                if ".parquet" in file.name and f"{folder}/{file.name}" not in listed:
+                    (day / file.name).unlink()
             with suppress(OSError):  # it still holds files
                 day.rmdir()
