@@ -98,7 +98,8 @@ def test_every_command_and_flag_exists(page):
 
 def test_flags_that_are_named_alone_exist(page):
     named = flags_in(" ".join(span for span in spans(page) if span.startswith("--")))
-    assert named - every_flag(DETMON) - {"--lost", "--short"} == set()  # those two are the benchmarks'
+    of_benchmarks = flags_in(" ".join(map(read, (ROOT / "benchmarks").glob("*.py"))))
+    assert named - every_flag(DETMON) - of_benchmarks == set()
 
 
 def test_a_wrong_command_or_flag_is_noticed():
