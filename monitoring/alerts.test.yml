@@ -223,7 +223,7 @@ tests:
           - exp_labels: {severity: warning, route: A, verdict: withhold}
             exp_annotations: {summary: The travel time of A was withheld for most of the last half hour.}
 
-  - name: a route whose posted times were often wrong alerts, unless few were checked
+  - name: a route whose posted times were often wrong alerts, unless few were checked or its probes say otherwise
     interval: 5m
     input_series:
       - {series: 'detmon_route_week_right_ratio{route="A", by="probes"}', values: 0.8x20}
@@ -232,12 +232,20 @@ tests:
       - {series: 'detmon_route_week_checked{route="A", by="detectors"}', values: 9000x20}
       - {series: 'detmon_route_week_right_ratio{route="B", by="probes"}', values: 0.5x20}
       - {series: 'detmon_route_week_checked{route="B", by="probes"}', values: 4x20}
+      - {series: 'detmon_route_week_right_ratio{route="B", by="detectors"}', values: 0.6x20}
+      - {series: 'detmon_route_week_checked{route="B", by="detectors"}', values: 9000x20}
+      - {series: 'detmon_route_week_right_ratio{route="C", by="probes"}', values: 0.95x20}
+      - {series: 'detmon_route_week_checked{route="C", by="probes"}', values: 500x20}
+      - {series: 'detmon_route_week_right_ratio{route="C", by="detectors"}', values: 0.3x20}
+      - {series: 'detmon_route_week_checked{route="C", by="detectors"}', values: 9000x20}
     alert_rule_test:
       - eval_time: 70m
         alertname: DetmonRouteInaccurate
         exp_alerts:
           - exp_labels: {severity: warning, route: A, by: probes}
             exp_annotations: {summary: "By its probes, only 80% of last week's posted times on A were right."}
+          - exp_labels: {severity: warning, route: B, by: detectors}
+            exp_annotations: {summary: "By its detectors, only 60% of last week's posted times on B were right."}
 
   - name: availability alerts when it has been below its own target for a day
     interval: 5m

@@ -157,7 +157,10 @@ groups:
 
       # 23 CFR 511.309 sets 85% accuracy as a design target. Fewer than 100 checked times say little.
       - alert: DetmonRouteInaccurate
-        expr: detmon_route_week_right_ratio < 0.85 and detmon_route_week_checked >= 100
+        # Probes see errors that all the detectors share, so where there are enough of them their record decides.
+        expr: >-
+          (detmon_route_week_right_ratio < 0.85 and detmon_route_week_checked >= 100)
+          unless label_replace(detmon_route_week_checked{by="probes"} >= 100, "by", "detectors", "", "")
         for: 1h
         labels: {severity: warning}
         annotations:
