@@ -98,7 +98,11 @@ class Engine:
 
     def priorities(self) -> dict[str, float]:
         """By open failure's id, the travel-time error that it adds, in percent of its corridor's time."""
-        return self.travel.priorities({f.id: self.monitor.lanes_of(f) for f in self.open_failures()})
+        failures = self.open_failures()
+        feeds = {f.id: self.monitor.lanes_of(f) for f in failures if f.level == "feed"}
+        own = {f.id: self.monitor.lanes_of(f) for f in failures if f.level != "feed"}
+        # A detector's repair is worth what it will add once its feed is back.
+        return self.travel.priorities(feeds) | self.travel.priorities(own, restored=list(feeds.values()))
 
     def coverage(self) -> pa.Table:
         """How much each station matters to its corridor's time, in `travel.COVERAGE_SCHEMA`."""

@@ -14,7 +14,7 @@ from detmon.engine.intervals import due
 from detmon.engine.pipeline import Engine
 from detmon.engine.types import OCCUPANCY, SPEED, VOLUME, Block, Status
 from detmon.road.network import Lane, Network, Station
-from detmon.simulate import Fault, Simulation
+from detmon.simulate import Fault, Incident, Simulation
 
 INTERVALS = {"S02": 60, "S04": 300, "S05": 300, "S07": 3600, "S09": 30}
 
@@ -173,3 +173,23 @@ def test_an_open_failure_outlives_an_edit_of_the_inventory_and_still_ends_with_i
     (failure,) = [f for f in after.check(replace(rest, values=values)).failures if f.cause != "no_data"]
     assert (failure.id, failure.cause) == (opened.id, cause)
     assert failure.end == pytest.approx(road.at(82), abs=7200 if cause == "clock_offset" else 1800)
+
+
+def run_whole(road, block=None):
+    engine = Engine(road.network, road.poll, Config(), load_rules("default"))
+    return engine, engine.process(block or road.block())
+
+
+def test_a_queue_that_still_stands_after_the_road_has_opened_is_no_failure():
+    road = Simulation(stations=14, hours=14, seed=2, incidents=[Incident(1.75, at=12, hours=25 / 60, lanes=3)])
+    assert run_whole(road)[1].failures == []
+
+
+def test_a_feed_that_is_down_does_not_change_what_other_repairs_are_worth():
+    faults = [Fault("dead", "S03", 1, at=8, hours=9), Fault("no_data", "S06", None, at=8, hours=9)]
+    road = Simulation(stations=8, hours=12, faults=faults)
+    silenced = road.block()
+    silenced.values[:, -60:] = np.nan
+    usual, down = (run_whole(road, block)[0].priorities() for block in (None, silenced))
+    assert (len(usual), len(down)) == (2, 3)
+    assert {name: down[name] for name in usual} == pytest.approx(usual, rel=0.1)

@@ -11,6 +11,7 @@ STANDING_OCCUPANCY = 30  # percent, as a station's mean: some loops lie in the g
 EMPTY_OCCUPANCY = 2
 LEAST_SECONDS = 60  # of each, since a stop-and-go wave can halt a station for a poll
 DRAIN_SECONDS = 180  # after traffic stops at one station, in which the last vehicles can pass the next
+RESTART_SECONDS = 300  # after the road opens, in which the starting wave covers a mile, at 12 mph
 BLOCKAGE = {
     "first": scratch(dtype=np.int64),
     "stop": scratch(dtype=np.int64),
@@ -18,6 +19,7 @@ BLOCKAGE = {
     "interval": scratch(dtype=np.int64),
     "standing": kept(dtype=np.int64),  # seconds for which it has stood still
     "empty": kept(dtype=np.int64),  # or been empty
+    "waiting": kept(dtype=np.int64),  # seconds left for traffic to move again, since it was last blocked
 }
 
 
@@ -51,7 +53,8 @@ def _follow(values: np.ndarray, through: np.ndarray, stations: np.ndarray, out: 
                     vehicles == 0 and occupancy >= STANDING_OCCUPANCY * lanes
                 )
                 own.empty = (own.empty + own.interval) * (vehicles == 0 and occupancy < EMPTY_OCCUPANCY * lanes)
-            standing |= own.standing > 0
+                own.waiting = max(own.waiting - own.interval, 0) * (own.standing + own.empty > 0)
+            standing |= own.standing + own.waiting > 0
         if not standing:
             continue
         for s in range(len(stations) - 1, -1, -1):  # upstream from the head of the queue
@@ -60,6 +63,9 @@ def _follow(values: np.ndarray, through: np.ndarray, stations: np.ndarray, out: 
                 # A detector that is stuck on loses this excuse with the first vehicle to pass the next station.
                 head = min(own.standing, stations[j].empty) >= LEAST_SECONDS
                 head &= stations[j].empty >= own.standing - DRAIN_SECONDS
-                out[t, s] = head or (out[t, j] and stations[j].standing > 0)
+                waiting = min(own.standing, RESTART_SECONDS)  # a short halt earns a short wait
+                if head or (out[t, j] and stations[j].standing > 0):
+                    own.waiting = waiting
                 while head and j >= 0 and stations[j].empty:
-                    out[t, j], j = True, stations[j].next
+                    out[t, j], stations[j].waiting, j = True, waiting, stations[j].next
+            out[t, s] = own.waiting > 0

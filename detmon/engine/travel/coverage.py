@@ -4,7 +4,7 @@ Without a station, its stretch of road takes its neighbours' speeds. What that c
 lies from theirs while all three work, and grows with the distance to the stations that still do.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -42,20 +42,23 @@ class Coverage:
 
     def table(self) -> pa.Table:
         layout = self._layout
-        before, after = self._working_neighbours()
+        before, after = self._working_neighbours(self._blind)
         gap = np.where(layout.index == layout.last, np.nan, layout.miles[np.where(after < 0, layout.last, after)])
         start = np.where(self._blind, layout.miles[np.where(before < 0, layout.first, before)], layout.miles)
         columns = [
             layout.corridors,
             layout.ids,
-            self._error_if_lost().round(2),
+            self._error_if_lost(self._blind).round(2),
             pa.array((gap - layout.miles).astype(float).round(3), from_pandas=True),
             np.fmax(gap, layout.miles) - start > _THIN,
         ]
         return pa.table(columns, schema=COVERAGE_SCHEMA)
 
-    def priorities(self, failures: Mapping[str, np.ndarray]) -> dict[str, float]:
-        """Percent of travel time by failure, from the lanes that each takes out; on its worst corridor if several."""
+    def priorities(self, failures: Mapping[str, np.ndarray], restored: Sequence[np.ndarray]) -> dict[str, float]:
+        """Percent of travel time by failure, from the lanes that each takes out; on its worst corridor if several.
+
+        `restored` lanes are taken to work again, unless these failures have them out.
+        """
         if not failures or not self._layout.ids:
             return dict.fromkeys(failures, 0.0)
         layout, network, count = self._layout, self._network, len(self._network.stations)
@@ -63,25 +66,27 @@ class Coverage:
         owner = np.repeat(np.arange(len(failures)), [len(out) for out in failures.values()])
         station, share = network.station_of[lanes], network.through * network.covers / network.width[network.station_of]
         error, corridor = np.zeros(count), np.zeros(count, np.int64)
-        error[layout.at], corridor[layout.at] = self._error_if_lost(), layout.first
+        out, back = np.unique(lanes), np.zeros(len(network.lanes), bool)
+        back[np.concatenate([out[:0], *restored])], back[out] = True, False
+        blind = self._blind & (network.station_sum(back & network.through) == 0)[layout.at]
+        error[layout.at], corridor[layout.at] = self._error_if_lost(blind), layout.first
         # The other lanes stand in well for one, so the cost rises with the square of the share that is out.
-        out = np.unique(lanes)
         cost = share[lanes] * (error * np.bincount(network.station_of[out], share[out], count))[station]
         groups, group = np.unique(owner * count + corridor[station], return_inverse=True)
         worst = np.zeros(len(failures))
         np.maximum.at(worst, groups // count, np.bincount(group, cost))
         return dict(zip(failures, np.minimum(worst, 100).round(3).tolist(), strict=True))
 
-    def _working_neighbours(self) -> tuple[np.ndarray, np.ndarray]:
+    def _working_neighbours(self, blind: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         layout = self._layout
-        before, after = layout.before(~self._blind)[layout.up], layout.after(~self._blind)[layout.down]
+        before, after = layout.before(~blind)[layout.up], layout.after(~blind)[layout.down]
         return np.where(layout.index == layout.first, -1, before), np.where(layout.index == layout.last, -1, after)
 
-    def _error_if_lost(self) -> np.ndarray:
+    def _error_if_lost(self, blind: np.ndarray) -> np.ndarray:
         layout = self._layout
         total, weight = self._distinct.sums
         distinct = (total + _USUAL * _USUAL_WEIGHT) / (weight + _USUAL_WEIGHT)
-        before, after = self._working_neighbours()
+        before, after = self._working_neighbours(blind)
         own = layout.miles[layout.down] - layout.miles[layout.up]
         gap = layout.miles[np.where(after < 0, layout.last, after)] - np.where(before < 0, 0, layout.miles[before])
         # It would speak for half the gap, and differences in pace grow as the root of distance.

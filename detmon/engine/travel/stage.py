@@ -1,6 +1,6 @@
 """The engine's last stage: from cleaned lanes to station values and a judged time for each route and minute."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -87,8 +87,8 @@ class Travel:
         found = route_problems(self._network, self._settings) + self._speed_check.problems()
         return found + (self._plugin.problems() if self._plugin else [])
 
-    def priorities(self, failures: Mapping[str, np.ndarray]) -> dict[str, float]:
-        return self._coverage.priorities(failures)
+    def priorities(self, failures: Mapping[str, np.ndarray], restored: Sequence[np.ndarray] = ()) -> dict[str, float]:
+        return self._coverage.priorities(failures, restored)
 
     def coverage(self) -> pa.Table:
         return self._coverage.table()
