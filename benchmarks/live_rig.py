@@ -1,5 +1,6 @@
 """A `detmon run` process, the simulated readings that feed it, and a watch on its memory. For live.py; Linux only."""
 
+import atexit
 import os
 import re
 import subprocess
@@ -65,6 +66,7 @@ class Rig:
         command = [sys.executable, "-m", "detmon", "run", "--replay", "--config", str(folder / "detmon.toml")]
         with (folder / "log").open("wb") as log:
             self.daemon = subprocess.Popen(command, stderr=log)
+        atexit.register(self.daemon.kill)  # should this program fail before it can `close`
         while not (found := re.search(r"serving on (\S+)", (folder / "log").read_text())):
             self.pause()
         self.http = httpx.Client(base_url=found[1], timeout=60, trust_env=False)
@@ -142,13 +144,14 @@ class Rig:
         files = self.records.rows(sa.select(schema.segments).filter_by(kind="lanes").where(table.path.is_not(None)))
         model, first = max(files, key=lambda row: row.rows), min(row.start for row in files)
         length = model.end - 1 + self.poll - model.start
-        source = pq.ParquetFile(state / model.path)
+        texts = [field.name for field in segments.KINDS["lanes"].schema if pa.types.is_dictionary(field.type)]
+        source = pq.ParquetFile(state / model.path, read_dictionary=texts)
         groups = [source.read_row_group(i) for i in range(source.num_row_groups)]
-        notes = {name: text for name, text in source.metadata.metadata.items() if name.startswith(b"detmon.")}
 
         def copy(at: int) -> dict[str, object]:
             path = f"lanes/copies/{iso(at, 'UTC')}.parquet"
-            with pq.ParquetWriter(state / path, groups[0].schema.with_metadata(notes), **segments.PARQUET) as writer:
+            with pq.ParquetWriter(state / path, groups[0].schema, **segments.PARQUET) as writer:
+                writer.add_key_value_metadata(source.metadata.metadata)
                 for group in groups:
                     moved = pc.add(group["timestamp"], pa.scalar(at - model.start, pa.duration("s")))
                     writer.write_table(group.set_column(0, "timestamp", moved))

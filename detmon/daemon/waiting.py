@@ -23,7 +23,6 @@ _ROW = np.dtype(
     [("key", "i4"), ("time", "i8"), ("seconds", "i4"), ("source", "i2"), ("overtaken", "?")]
     + [(field, "f4") for field in FIELDS]
 )
-_BYTES = np.dtype((np.void, _ROW.itemsize))  # numpy copies a row in this form at once, and otherwise field by field
 _COLUMNS = _ROW.names or ()
 _APART_SECONDS = LONGEST_STEP  # stamps this far from all others have to earn belief
 _TELLING_SECONDS = 2 * LONGEST_STEP  # a reading that is later than this says nothing of its station's interval
@@ -147,7 +146,7 @@ class Waiting:
         rows["overtaken"] = self._overtaken(key, readings.time)
         for field, values in zip(FIELDS, readings.values, strict=True):
             rows[field] = values
-        self._rows = np.concatenate([self._rows.view(_BYTES), rows.view(_BYTES)]).view(_ROW)
+        self._rows = np.concatenate([self._rows.view(np.uint8), rows.view(np.uint8)]).view(_ROW)  # not field by field
         self.unsaved = True
         return key
 

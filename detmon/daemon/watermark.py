@@ -25,7 +25,7 @@ LONGEST_GAP = 7 * DAY  # more than this without a reading is skipped, and not ru
 AHEAD_SECONDS = 300  # how far a feed's clock may be ahead of ours
 BEHIND_SECONDS = 600  # more than this left to close is a backlog
 GRACE_SECONDS = 120  # after a start, for a sender to resend, or for a source that is slower to start than we are
-ENOUGH_WAITING = 500_000  # readings; a backlog is read further ahead only to put it in order
+ENOUGH_WAITING = 250_000  # readings; a backlog is read further ahead only to put it in order
 MOST_WAITING = 20_000_000  # 0.5 GB
 
 

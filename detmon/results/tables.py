@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from detmon.engine import impute, intervals
 from detmon.engine.types import CAUSES, FIELDS, STATUSES, Failure
-from detmon.road.localtime import iso
+from detmon.road.localtime import iso_texts
 from detmon.road.network import Network, Problem
 
 if TYPE_CHECKING:
@@ -252,7 +252,7 @@ def _for_csv(column: pa.ChunkedArray, timezone: str) -> pa.ChunkedArray:
     if pa.types.is_timestamp(column.type):
         seconds = column.cast(pa.timestamp("s", column.type.tz), safe=False).cast(pa.int64())
         moments = pc.unique(seconds).drop_null()
-        texts = pa.array([iso(moment, timezone) for moment in moments.to_pylist()], pa.string())
+        texts = pa.array(iso_texts(moments.to_numpy(), timezone)).cast(pa.string())
         return texts.take(pc.index_in(seconds, moments))
     if pa.types.is_floating(column.type):
         return pc.if_else(pc.is_nan(column), None, column)

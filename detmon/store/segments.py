@@ -6,6 +6,7 @@ of those numbers, whose width the file notes. A station's or a corridor's rows a
 
 import errno
 import heapq
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from itertools import groupby, pairwise
@@ -24,13 +25,16 @@ from detmon.results import tables
 from detmon.store import serialization
 
 _LEAST_WIDTH = 32  # names on a shelf; also the width in files that note none
-_GROUP_ROWS = 32_000  # aimed at: for a corridor's day at 50,000 lanes, footers then take as long to read as rows
+_FOOTER_ROWS = 230  # as many rows are read in the time of one row group's entry in the footer, which is read whole
+_LEAST_GROUP_ROWS = 12_000  # a row group's fixed cost, in reading or in writing, is that of about 5,000 rows
+_GROUPS_PER_RELEASE = 12  # Arrow's aligned buffers fragment the heap (glibc bug 14581): a merge left 250 MB idle
 _BATCH_ROWS = 120_000  # read at once, so that a query's memory follows its answer and not the file
 PARQUET = {
     "compression": "zstd",
     "write_page_checksum": True,
     "write_statistics": ["timestamp", "station", "route"],
-    "write_batch_size": _GROUP_ROWS,
+    "write_batch_size": 32_768,
+    "store_schema": False,  # so that other readers get plain text, though it is written from dictionaries
 }
 SET_ASIDE_SCHEMA = pa.schema(
     [
@@ -99,22 +103,42 @@ def write(path: Path, kind: Kind, parts: Sequence[Path | bytes], numbers: dict[s
 
     It holds in memory all the parts that are bytes, but only one row group of each file.
     """
-    plain = tables.plain_schema(kind.schema)
+    stored = _as_stored(kind.schema)
     fresh, fresh_numbers = _sorted([part for part in parts if isinstance(part, bytes)], kind, numbers)
     with ExitStack() as stack:
         files = [stack.enter_context(closing(_File(part, kind))) for part in parts if isinstance(part, Path)]
         names = max([int(np.count_nonzero(np.diff(fresh_numbers))) + 1, *(file.names for file in files)])
-        width = max(_GROUP_ROWS * names // rows, _LEAST_WIDTH)
+        group_rows = max(math.isqrt(_FOOTER_ROWS * rows), _LEAST_GROUP_ROWS)  # the quickest to read one group of
+        width = max(group_rows * names // rows, _LEAST_WIDTH)
         streams = [*(file.shelved(numbers, width) for file in files), _shelved(fresh, fresh_numbers // width)]
         sink, shelves = stack.enter_context(serialization.new_file(path)), []
-        with pq.ParquetWriter(sink, serialization.stamped(plain), **PARQUET) as writer:
+        with pq.ParquetWriter(sink, stored, **PARQUET) as writer:
             for shelf, pieces in groupby(heapq.merge(*streams, key=itemgetter(0)), itemgetter(0)):
-                group = pa.concat_tables(tables.padded(table, plain).cast(plain) for _, table in pieces)
-                writer.write_table(group, row_group_size=len(group))
+                group = pa.concat_tables(_fitted(table, stored, kind.key) for _, table in pieces)
+                writer.write_table(group.combine_chunks(), row_group_size=len(group))
                 shelves.append(shelf)
+                if len(shelves) % _GROUPS_PER_RELEASE == 0:
+                    pa.default_memory_pool().release_unused()
             writer.add_key_value_metadata(
-                serialization.stamped(plain, shelves=shelves, width=width, names=names).metadata
+                serialization.stamped(stored, shelves=shelves, width=width, names=names).metadata
             )
+
+
+def _as_stored(schema: pa.Schema) -> pa.Schema:
+    """With the types that Parquet gives back, so that rows go from file to file unconverted."""
+    names, stamps = pa.dictionary(pa.int32(), pa.string()), pa.timestamp("ms", "UTC")
+    types = (names if pa.types.is_dictionary(x) else stamps if x == tables.STAMP else x for x in schema.types)
+    return pa.schema(zip(schema.names, types, strict=True))
+
+
+def _fitted(table: pa.Table, stored: pa.Schema, key: str) -> pa.Table:
+    """In that schema, and with only its own names in the key's dictionary, which each row group holds whole."""
+    table = tables.padded(table, stored)
+    columns = [x if x.type == wanted else x.cast(wanted) for x, wanted in zip(table.columns, stored.types, strict=True)]
+    if pa.types.is_dictionary((names := columns[at := stored.get_field_index(key)].combine_chunks()).type):
+        used = names.indices.dictionary_encode()
+        columns[at] = pa.DictionaryArray.from_arrays(used.indices, names.dictionary.take(used.dictionary), safe=False)
+    return pa.Table.from_arrays(columns, schema=stored)
 
 
 def _sorted(contents: list[bytes], kind: Kind, numbers: dict[str, int]) -> tuple[pa.Table, np.ndarray]:
@@ -169,7 +193,9 @@ class _File:
         self._path, self._key = path, kind.key
         dictionaries = [field.name for field in kind.schema if pa.types.is_dictionary(field.type)]
         with _reading(path):
-            self._file = pq.ParquetFile(path, read_dictionary=dictionaries, page_checksum_verification=True)
+            self._file = pq.ParquetFile(
+                path, read_dictionary=dictionaries, page_checksum_verification=True, pre_buffer=False
+            )
         footer = self._file.metadata
         serialization.check_version(path, footer.metadata[serialization.VERSION_KEY])
         self._shelves = serialization.note(footer, "shelves")  # of each row group

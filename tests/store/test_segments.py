@@ -36,7 +36,8 @@ def volumes(path, start, end, stations=None):
 
 
 def test_files_with_shelves_of_any_width_merge_into_one_that_finds_every_row(tmp_path, monkeypatch):
-    monkeypatch.setattr(segments, "_GROUP_ROWS", 1000)
+    monkeypatch.setattr(segments, "_LEAST_GROUP_ROWS", 1000)
+    monkeypatch.setattr(segments, "_FOOTER_ROWS", 1)
     numbers = {name: i for i, name in enumerate(NAMES)}
     old, wide, merged = (tmp_path / name for name in ("old", "wide", "merged"))
     write_as_the_first_release(old, polls(0, 10))
