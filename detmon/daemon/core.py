@@ -264,14 +264,15 @@ class Daemon:
     def alive(self) -> bool:
         return time.monotonic() - self.self_metrics.beat_at < STALLED_SECONDS
 
-    def submit(self, command: Command) -> None:
-        if command.action not in ACTIONS:
-            raise InputError(f"{command.action!r} is not a command; use one of {', '.join(ACTIONS)}")
+    def submit(self, *commands: Command) -> None:
         snapshot = self._snapshot
-        if snapshot is None or not is_known(snapshot.network, command):
-            lane = "" if command.lane is None else f" with a lane {command.lane}"
-            raise InputError(f"no station {command.station}{lane} is being watched")
-        self.store.add_command(self.now(), command)
+        for command in commands:
+            if command.action not in ACTIONS:
+                raise InputError(f"{command.action!r} is not a command; use one of {', '.join(ACTIONS)}")
+            if snapshot is None or not is_known(snapshot.network, command):
+                lane = "" if command.lane is None else f" with a lane {command.lane}"
+                raise InputError(f"no station {command.station}{lane} is being watched")
+        self.store.add_command(self.now(), *commands)
 
     def commands(self, station: str | None = None) -> list[tuple[int, Command]]:
         orders = self.store.orders() if station is None else self.store.orders(station=station)

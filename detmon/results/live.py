@@ -91,8 +91,8 @@ class Live(Protocol):
     def alive(self) -> bool:
         """Whether the cycle is making progress."""
 
-    def submit(self, command: Command) -> None:
-        """Stores an operator's command for the next cycle. Raises InputError for an unknown station or lane."""
+    def submit(self, *commands: Command) -> None:
+        """Stores commands for the next cycle, all or none. Raises InputError for an unknown station or lane."""
 
     def commands(self, station: str | None = None) -> list[tuple[int, Command]]:
         """The history of commands with when each was given, oldest first."""

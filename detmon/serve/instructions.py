@@ -54,8 +54,7 @@ def carry_out(live: Live, given: Instruction) -> Receipt:
     found, notice = _acted_on(live, snapshot, command, named)
     if notice and (named or command.action in _BY_ID):
         raise HTTPException(409, notice)
-    for each in _commands(live, snapshot, command, found):
-        live.submit(each)
+    live.submit(*_commands(live, snapshot, command, found))
     dates = {
         name: t and iso(t, live.config.timezone) for name, t in (("start", command.start), ("until", command.until))
     }

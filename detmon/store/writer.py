@@ -149,10 +149,12 @@ class Store:
             yield from ((row.network, serialization.unpack_block(row.content)) for row in rows)
             start = rows[-1].start + 1
 
-    def add_command(self, given_at: int, command: Command) -> None:
+    def add_command(self, given_at: int, *commands: Command) -> None:
+        """In one transaction, since one action on a station or controller may make several."""
         with self.writing() as connection:
-            row = asdict(command) | {"daemon": self.daemon, "given_at": given_at}
-            connection.execute(schema.commands.insert().values(row))
+            for command in commands:
+                row = asdict(command) | {"daemon": self.daemon, "given_at": given_at}
+                connection.execute(schema.commands.insert().values(row))
 
     def orders(self, **equal: Any) -> list[Order]:
         """Operators' commands, oldest first."""
