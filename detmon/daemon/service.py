@@ -1,5 +1,6 @@
 """Runs the daemon as a service: the scheduler, the HTTP server, signals and systemd."""
 
+import gc
 import logging
 import queue
 import signal
@@ -102,7 +103,7 @@ class Service:
         logging.getLogger("apscheduler").setLevel(logging.ERROR)  # it warns whenever a job outlasts its interval
         daemon = self._daemon
         self._schedule("cycle", self._cycle)
-        self._schedule("checkpoint", lambda: daemon.chores.save())
+        self._schedule("checkpoint", self._save)
         self._schedule("upkeep", lambda: daemon.chores.tidy(daemon.config.store))
         self._schedule("mail", self._mail, _MAIL_CYCLES)
         self._schedule("final", self._write_final, 1 if self._once else _MAIL_CYCLES)
@@ -169,6 +170,12 @@ class Service:
         if self._read_all:
             self._daemon.self_metrics.beat()  # the last final editions are being written
         self._read_all |= self._once and self._daemon.finished
+
+    def _save(self) -> None:
+        saved_to = self._daemon.host.saved_to
+        self._daemon.chores.save()
+        if self._daemon.host.saved_to != saved_to:
+            gc.collect()  # `memory.economise` makes collections so rare that garbage would pile up for days
 
     def _write_final(self) -> None:
         """With `once`, all of them after the last reading, and then the run ends."""
