@@ -23,6 +23,7 @@ import pyarrow.parquet
 from pages import QUIET, TARGET_SECONDS, open_page
 from playwright.sync_api import sync_playwright
 
+from detmon.common import memory
 from detmon.config import Config
 from detmon.daemon import Daemon
 from detmon.engine.types import Failure
@@ -75,6 +76,7 @@ def main() -> None:
     for name in ("inventory", "sample", "--screenshots"):
         parser.add_argument(name, type=Path)
     given = parser.parse_args()
+    memory.economise()  # as `detmon run` does
     with TemporaryDirectory() as scratch, sync_playwright() as playwright:
         (readings := Path(scratch) / "in").mkdir()
         write_readings(given.sample, readings / "readings.parquet")

@@ -1,6 +1,7 @@
 """Reads the store. It never writes, and works beside a running daemon, in its process or another."""
 
 import copy
+import sys
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
@@ -124,16 +125,19 @@ class StoredRecords:
             query = query.where(table.start < end)
         if station is not None:
             query = query.filter_by(station=station)
-        return [Failure(**row._mapping) for row in self.rows(query)]
+        return self._failures(query)
 
     def failure(self, failure_id: str) -> Failure | None:
-        found = self.rows(self._failures_query().filter_by(id=failure_id))
-        return Failure(**found[0]._mapping) if found else None
+        return next(iter(self._failures(self._failures_query().filter_by(id=failure_id))), None)
 
     def closed(self, start: int, end: int) -> list[Failure]:
         query, table = self._failures_query(), schema.failures.c
         known = sa.func.coalesce(table.closed_at, table.end) if "closed_at" in query.selected_columns else table.end
-        return [Failure(**row._mapping) for row in self.rows(query.where(known > start, known <= end))]
+        return self._failures(query.where(known > start, known <= end))
+
+    def _failures(self, query: sa.Select) -> list[Failure]:
+        names = [sys.intern(str(column.name)) for column in query.selected_columns]  # or each call compares letters
+        return [Failure(**dict(zip(names, row, strict=True))) for row in self.rows(query)]
 
     def _failures_query(self) -> sa.Select:
         if len(self._failure_columns) < len(schema.failures.c):  # until the daemon has migrated the database
