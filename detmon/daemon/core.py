@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
+from detmon.common import memory
 from detmon.common.errors import InputError
 from detmon.config import Config
 from detmon.daemon import snapshot
@@ -145,6 +146,8 @@ class Daemon:
         worth = self._closed or changes.segments or self._worth_committing()
         if worth and not self._commit(changes, summarise=self._summaries.due()):
             return False
+        if self._closed >= BLOCK_READINGS / 2:  # a backlog leaves holes in the heap
+            memory.give_back()
         if not self._watermark.in_backlog:
             self._ahead.run(self.host.engine, self.reloader.current, self._watermark.slow, self._watermark.prompt_limit)
             self._shown = self._ahead.shown(self._snapshot)

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 Cursor = dict[str, Any]  # plain JSON; empty before the first poll
 
-POLL_BYTES = 16 << 20  # input taken by one poll of a backlog: about half a million readings
+POLL_BYTES = 8 << 20  # input taken by one poll of a backlog: about a quarter of a million readings
 LEAST_BYTES = 64 << 10  # what opening and parsing even the smallest document counts for
 READING_BYTES = 32  # a reading as text, so that a packed document counts for what it holds
 _LONGEST_BACK_OFF = 8  # times the usual interval: a server that keeps only its latest poll loses what we skip

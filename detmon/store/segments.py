@@ -27,7 +27,7 @@ from detmon.store import serialization
 _LEAST_WIDTH = 32  # names on a shelf; also the width in files that note none
 _FOOTER_ROWS = 230  # as many rows are read in the time of one row group's entry in the footer, which is read whole
 _LEAST_GROUP_ROWS = 12_000  # a row group's fixed cost, in reading or in writing, is that of about 5,000 rows
-_GROUPS_PER_RELEASE = 12  # Arrow's aligned buffers fragment the heap (glibc bug 14581): a merge left 250 MB idle
+_GROUPS_PER_RELEASE = 8  # Arrow's aligned buffers fragment the heap (glibc bug 14581): a merge left 250 MB idle
 _BATCH_ROWS = 120_000  # read at once, so that a query's memory follows its answer and not the file
 PARQUET = {
     "compression": "zstd",
