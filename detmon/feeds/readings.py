@@ -63,8 +63,9 @@ class Readings:
 
     def take(self, rows: np.ndarray) -> "Readings":
         """Some of the readings, chosen by mask or by position."""
-        seconds = None if self.seconds is None else self.seconds[rows]
-        return replace(self, key=self.key[rows], time=self.time[rows], values=self.values[:, rows], seconds=seconds)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        seconds, values = None if self.seconds is None else self.seconds[rows], self.values.take(rows, axis=1)
+        return replace(self, key=self.key[rows], time=self.time[rows], values=values, seconds=seconds)
 
     def stated(self) -> np.ndarray:
         """(N,) int32: the seconds that each reading says it covers, or 0."""
