@@ -9,7 +9,7 @@ looks at its folder. It first works through `--days` of backlog. Then polls arri
 before midnight, each as soon as the one before is committed. A cycle is timed from its file's arrival to the commit,
 seen from outside, with a scrape and a route query during it. `daemon.settle_hours` is 0, so the final edition of the
 backlog's day is drafted beside the cycles after midnight. Checkpoints and merges overlap far more of these cycles than
-they would at 20 s apart. Queries go through the HTTP API, and are timed to their last byte. Linux only.
+they would at 20 s apart. Queries through the HTTP API are timed to their last byte. Linux only.
 """
 
 import argparse
@@ -110,6 +110,16 @@ def query(rig: Rig, form: str, start: int, end: int, rows: int, **more: str) -> 
     return seconds
 
 
+def read_corridor(rig: Rig, corridor: str, end: int, rows: int) -> float:
+    """Seconds to read its last day from beside the daemon, as exports and studies do."""
+    network = rig.road.network
+    began = time.perf_counter()
+    given = len(rig.records.lanes(end - DAY, end, [network.stations[i].id for i in network.corridors[corridor]]))
+    if given != rows:
+        raise SystemExit(f"{corridor} gave {given:,} rows, not {rows:,}")
+    return time.perf_counter() - began
+
+
 def run_queries(rig: Rig) -> None:
     start, end = rig.records.span() or (0, 0)
     if end - start < DAY:
@@ -117,6 +127,8 @@ def run_queries(rig: Rig) -> None:
     polls = rig.random.choice(np.arange(start, end - 3600 * (end - start > 7200), rig.poll), QUERIES).tolist()
     corridors = rig.random.choice(list(rig.road.network.corridors), QUERIES).tolist()
     rows = DAY // rig.poll * rig.lanes // len(rig.road.network.corridors)
+    seconds = [read_corridor(rig, corridor, end, rows) for corridor in corridors]
+    show("a corridor's last day from the store, median", float(np.median(seconds)), 0.5, "s")
     for form, name in (("json", "JSON"), ("parquet", "Parquet")):
         seconds = [query(rig, form, at, at + rig.poll, rig.lanes) for at in polls]
         show(f"all lanes of a past poll as {name}, median", float(np.median(seconds)), 1, "s")

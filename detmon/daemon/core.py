@@ -30,9 +30,10 @@ from detmon.road.localtime import DAY
 from detmon.sources import PushSource
 from detmon.store import Changes, Store, StoredRecords, StoreError, database
 
-BLOCK_READINGS = 300_000  # given to the engine at once
+BLOCK_READINGS = 250_000  # given to the engine at once
 CYCLE_READINGS = 500_000  # committed at once, in a backlog
 STALLED_SECONDS = 120
+_TRIMMED_READINGS = 20_000  # in a cycle, from which the holes that it leaves in the heap are worth giving back
 _RENEW_SECONDS = 10  # between commits when nothing happens: they keep the claim, and show that the database is there
 
 
@@ -146,7 +147,7 @@ class Daemon:
         worth = self._closed or changes.segments or self._worth_committing()
         if worth and not self._commit(changes, summarise=self._summaries.due()):
             return False
-        if self._closed >= BLOCK_READINGS / 2:  # a backlog leaves holes in the heap
+        if self._closed >= _TRIMMED_READINGS:
             memory.give_back()
         if not self._watermark.in_backlog:
             self._ahead.run(self.host.engine, self.reloader.current, self._watermark.slow, self._watermark.prompt_limit)

@@ -85,7 +85,8 @@ class State:
 
     def records(self, name: str, shape: Shape, fields: Mapping[str, Field]) -> np.ndarray:
         """A new array of records, for compiled code. Each stored field is an array `name.field` of the state."""
-        dtype = np.dtype([(key, field.dtype, field.shape) for key, field in fields.items()], align=True)
+        widest_first = sorted(fields, key=lambda key: -np.dtype(fields[key].dtype).itemsize)  # which needs no padding
+        dtype = np.dtype([(key, fields[key].dtype, fields[key].shape) for key in widest_first], align=True)
         records = np.zeros(self._sizes(shape), dtype)
         for key, field in fields.items():
             if field.fill != 0:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from detmon.engine.checks import cross_correlation
 from detmon.engine.expectation import ratios
 from detmon.engine.expectation.windows import WINDOW_SECONDS
 from detmon.engine.types import VOLUME
@@ -17,11 +16,7 @@ _LANE_LAST = {
     "bias.recovered": "cusum.recovered",
     "bias.suspect": "cusum.suspect",
 }
-_IN_STEPS = {
-    "fluctuations.history": cross_correlation.in_steps,
-    "ratios.lane.hourly": ratios.in_steps,
-    "ratios.station.hourly": ratios.in_steps,
-}
+_HOURLY = ("ratios.lane.hourly", "ratios.station.hourly")
 
 
 def upgraded(saved: Mapping[str, np.ndarray], poll: int) -> Mapping[str, np.ndarray]:
@@ -37,13 +32,9 @@ def upgraded(saved: Mapping[str, np.ndarray], poll: int) -> Mapping[str, np.ndar
 
 
 def _in_steps(saved: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
-    """Rounds the arrays that were once kept as floats."""
-    rounded = {
-        name: in_steps(saved[name])
-        for ending, in_steps in _IN_STEPS.items()
-        for name in saved
-        if name.endswith(ending) and saved[name].dtype.kind == "f"
-    }
+    """Rounds the offsets for the hour, which were once kept as floats."""
+    floats = [name for name in _HOURLY if name in saved and saved[name].dtype.kind == "f"]
+    rounded = {name: ratios.in_steps(saved[name]) for name in floats}
     return {**saved, **rounded} if rounded else saved  # `saved` may read each array from disk only when asked
 
 

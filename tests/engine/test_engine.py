@@ -127,7 +127,7 @@ def test_state_that_was_stored_as_floats_is_carried_into_whole_steps():
     road = Simulation(stations=4, hours=9)
     first, second = (Engine(road.network, road.poll, Config(), load_rules("default")) for _ in range(2))
     first.process(road.block())
-    steps = {"fluctuations.history": 1 / 50, "ratios.lane.hourly": 2**-12, "ratios.station.hourly": 2**-12}
+    steps = {"ratios.lane.hourly": 2**-12, "ratios.station.hourly": 2**-12}
     saved = first.export()
     second.restore(saved | {name: (saved[name] * step).astype(np.float32) for name, step in steps.items()})
     for name in steps:

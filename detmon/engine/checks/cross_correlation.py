@@ -4,10 +4,7 @@ In free flow they are platoons, which show in the count and run downstream with 
 stop-and-go waves, which show in the occupancy per vehicle and run upstream.
 """
 
-from typing import Any
-
 import numpy as np
-from numba.extending import register_jitable
 
 from detmon.engine.compiled import clip, inner, kernel
 from detmon.engine.state import State
@@ -27,6 +24,7 @@ MEAN_SECONDS, VARIANCE_SECONDS = (150, 75), 400  # memories of the running mean 
 LEAST_COUNT = 0.8  # vehicles per poll, under which there are no platoons
 MOST_SIGMAS = 2.5  # so that no one poll makes a match
 STEPS_PER_SIGMA = 50  # in which the history is kept, so that each poll takes one byte
+_SPARE = 64  # polls of room after the history
 LEARN_SECONDS, MEMORY_SECONDS = 1800, 8 * 3600  # how often the platoons' lags are learned, and for how long
 
 
@@ -40,9 +38,9 @@ class Fluctuations:
         polls = np.nan_to_num(network.miles[near] - network.miles) / mph * 3600 / poll
         self.near = np.where(np.abs(polls) <= self.reach, near, -1)  # (signal, 4, S)
         self.travel = np.ascontiguousarray(polls[:, [DOWN, FAR_DOWN]])  # (signal, pair, S), in polls
-        # A ring that is written twice over, so that the latest polls are always one unbroken run.
+        # The latest polls are always one unbroken run, which moves back to the start once the spare room is full.
         size = HISTORY_SECONDS // min(poll, LONGEST_POLL)
-        self.history = state.array("fluctuations.history", (2, "station", 2 * size), np.int8)
+        self.history = state.array("fluctuations.history", (2, "station", size + _SPARE), np.int8)
         self._head = state.array("platoons.head", (1,), np.int64)
         self._moments = state.array("fluctuations.moments", (2, 2, "station"), np.float32)  # mean and variance
         # Of platoons, by pair and lag: summed products, and how many.
@@ -54,10 +52,10 @@ class Fluctuations:
     @property
     def end(self) -> int:
         """The column of `history` after the latest poll."""
-        return int(self._head[0]) + self.history.shape[2] // 2
+        return int(self._head[0]) + self.history.shape[2] - _SPARE
 
     def add(self, values: np.ndarray, rows: slice) -> None:
-        self._head %= self.history.shape[2] // 2  # it may have been restored from another poll's ring
+        self._head %= _SPARE  # an earlier release counted further
         _add(values, rows.start, rows.stop, *self._lanes, self.poll, self._moments, self.history, self._head)
 
     def learn(self, sound: np.ndarray) -> None:
@@ -72,10 +70,10 @@ class Fluctuations:
         self.long_run[:] = lag, scores.max(axis=-1), self._sums[1, ..., self.reach]
 
 
-@register_jitable
-def in_steps(sigmas: Any) -> Any:
-    """As the history keeps it. No departure is rounded to 0, which stands for none. Takes numbers or arrays."""
-    return np.sign(sigmas) * np.maximum(np.rint(np.abs(sigmas) * STEPS_PER_SIGMA), 1)
+@inner
+def _in_steps(sigmas: float) -> float:
+    """As the history keeps it. No departure is rounded to 0, which stands for none."""
+    return np.sign(sigmas) * max(np.rint(abs(sigmas) * STEPS_PER_SIGMA), 1)
 
 
 @inner
@@ -135,7 +133,7 @@ def _add(
     head: np.ndarray,
 ) -> None:
     """Each poll's departure from the last few minutes, in standard deviations; 0 where it says nothing."""
-    size, step = history.shape[2] // 2, min(poll, LONGEST_POLL)
+    size, step = history.shape[2] - _SPARE, min(poll, LONGEST_POLL)
     for t in range(first_row, stop):
         for s in range(len(first)):
             volume = occupancy = lanes = width = 0.0
@@ -156,5 +154,9 @@ def _add(
                     flowing = moments[signal, 0, s] > LEAST_COUNT and occupancy < FREE_BELOW * lanes
                     if occupancy >= QUEUED_FROM * lanes if signal == WAVES else flowing:
                         departure = clip(change / np.sqrt(moments[signal, 1, s]), -MOST_SIGMAS, MOST_SIGMAS)
-                history[signal, s, head[0]] = history[signal, s, head[0] + size] = in_steps(departure)
-        head[0] = (head[0] + 1) % size
+                history[signal, s, size + head[0]] = _in_steps(departure)
+        head[0] = (head[0] + 1) % _SPARE
+        for signal in range(2 if head[0] == 0 else 0):
+            for s in range(len(first)):
+                for k in range(size):
+                    history[signal, s, k] = history[signal, s, k + _SPARE]

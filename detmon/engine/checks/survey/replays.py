@@ -15,8 +15,8 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)  # of Knuth's multiplicative hash: 2 ** 6
 class Replays:
     def __init__(self, state: State) -> None:
         # A ring of each station's readings, each as one digest, and of their counts.
-        self._digests = state.array("replays.digests", ("station", KEPT), np.uint32)
-        self._counts = state.array("replays.counts", ("station", KEPT), np.uint16)
+        self._digests = state.array("replays.digests", ("station", KEPT), np.uint16)
+        self._counts = state.array("replays.counts", ("station", KEPT), np.uint8)
 
     def add(self, values: np.ndarray, first: int, stop: int, start: int, poll: int, stations: np.ndarray) -> None:
         _add(values, first, stop, start, poll, stations, self._digests, self._counts)
@@ -50,7 +50,7 @@ def _add(
                         if values[field, t, i] >= 0:
                             digest = (digest + np.uint64(min(values[field, t, i], 1e6) * 100 + 1)) * _MIXER
                 at = now // station.interval % KEPT
-                digests[s, at], counts[s, at] = digest >> np.uint64(32), min(vehicles, 65_535)
+                digests[s, at], counts[s, at] = digest >> np.uint64(48), min(vehicles, 255)
 
 
 @kernel
