@@ -31,7 +31,7 @@ from detmon.sources import PushSource
 from detmon.store import Changes, Store, StoredRecords, StoreError, database
 
 BLOCK_READINGS = 250_000  # given to the engine at once
-CYCLE_READINGS = 500_000  # committed at once, in a backlog
+CYCLE_READINGS = 400_000  # committed at once, in a backlog
 STALLED_SECONDS = 120
 _TRIMMED_READINGS = 20_000  # in a cycle, from which the holes that it leaves in the heap are worth giving back
 _RENEW_SECONDS = 10  # between commits when nothing happens: they keep the claim, and show that the database is there
