@@ -166,6 +166,12 @@ def week(rig: Rig, days: float) -> None:
     for day, samples in enumerate(daily):
         print(f"memory on day {day + 1}: median {medians[day]:.3f} GB, highest {samples.max():.3f} GB")
     show("highest daily median over the lowest", 100 * (medians.max() / medians.min() - 1), 3, "%")
+    if round(days) > 1:  # a backlog leaves the drafting process hardly any time
+        began, finished = time.perf_counter(), len(rig.records.final_days())
+        while len(rig.records.final_days()) == finished < round(days) - 1:
+            time.sleep(1)
+            rig.pause()
+        print(f"a final edition was finished {time.perf_counter() - began:.0f} s after the backlog")
     show_drafting(rig)
 
 

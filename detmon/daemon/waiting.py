@@ -39,9 +39,8 @@ class Waiting:
         self.end: int | None = None  # of the last closed poll
         self._roads, self._self_metrics, self._recent = roads, self_metrics, RecentPolls()
         self._rows = np.zeros(len(saved or ()), _ROW)
-        self._stamps: list[
-            tuple[np.ndarray, ...]
-        ] = []  # keys, times and stated seconds, not yet looked at for intervals
+        # Keys, times and stated seconds that have not yet been looked at for intervals.
+        self._stamps: list[tuple[np.ndarray, ...]] = []
         self._sources: list[str] = []
         self._newest = np.zeros(0, np.int64)  # by key
         if saved is not None:

@@ -102,9 +102,7 @@ def _against_neighbours(ratios: Record, own: Record, p: Record) -> None:
     own.variance = np.sqrt(count) / weights  # the views share the lane's own scatter
     own.novelty = ratios.novelty + p.few_vehicles * ratios.sampling[SELF]
     own.between = b >= 0 and a % 2 != b % 2
-    if (
-        own.between
-    ):  # when a whole station drifts its lanes still agree with each other, which must not dilute the sides
+    if own.between:  # when a whole station drifts its lanes still agree, which must not dilute the sides
         own.bias = clip(own.mean, min(own.views[SIDE_A], own.views[SIDE_B]), max(own.views[SIDE_A], own.views[SIDE_B]))
 
 

@@ -123,9 +123,7 @@ class StatisticalTests:
             *(settings, self._parameters, zero_age, standing, expected),
         )
         surveyed_values = values
-        if (
-            self.survey and np.isnan(values[SPEED]).any()
-        ):  # speeds in km/h are mostly over the limit that the rules allow
+        if self.survey and np.isnan(values[SPEED]).any():  # speeds in km/h are mostly over the rules' limit
             surveyed_values = values.copy()
             readable = (values[VOLUME] > 0) & (block.values[SPEED] > 0) & (block.values[SPEED] < MOST_SURVEYED_SPEED)
             np.copyto(surveyed_values[SPEED], block.values[SPEED], where=readable)

@@ -15,9 +15,8 @@ ASK_AFTER = 3 * DAY
 class Closures:
     def __init__(self, network: Network, poll: int, zone: str, state: State) -> None:
         self._network, self._zone, self._intervals = network, zone, network.intervals(poll)[network.station_of]
-        self._spans = state.array(
-            "closures.spans", (2, 2, "lane"), np.int64
-        )  # of lanes, and of the road: start and end
+        # Of lanes, and of the road: start and end.
+        self._spans = state.array("closures.spans", (2, 2, "lane"), np.int64)
 
     def add(self, block: Block, lanes: np.ndarray, road: np.ndarray) -> None:
         """Each is (T, L): readings of a closed lane, and of a blocked road."""

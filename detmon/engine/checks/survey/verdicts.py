@@ -228,10 +228,7 @@ class Survey:
                     record[name] += np.where(known, np.clip(value, -3, 3) - record[name], 0) / memory
         for test, measure in measures.items():
             scores[test], sizes[test] = measure
-        for test in (
-            REPLAYED,
-            PULSE,
-        ):  # where no lane differs, that is how the feed makes its values
+        for test in (REPLAYED, PULSE):  # where no lane differs, that is how the feed makes its values
             if (scores[test] >= 1).any():
                 contrast = np.bincount(self._corridor, scores[test] < 1) > 0
                 scores[test, ~contrast[self._corridor]] = np.nan
