@@ -18,6 +18,8 @@ import pecos
 from ioos_qc import qartod
 
 from detmon.engine.checks import load_rules
+from detmon.engine.checks.findings import Findings
+from detmon.engine.checks.quantities import Quantities
 from detmon.engine.checks.screen import Screen
 from detmon.engine.state import State
 from detmon.engine.types import Block
@@ -57,7 +59,11 @@ def with_detmon(values: np.ndarray) -> Test:
     block = Block(0, POLL, np.stack([values * np.nan, values, values * np.nan]).astype(np.float32))
 
     def test() -> np.ndarray:
-        found = Screen(network, POLL, rules, State(network)).apply(block, block.times)[1]
+        screen = Screen(network, POLL, rules, State(network))
+        quantities = Quantities(block, block.times, np.ones(values.shape, np.uint8), screen.memory)
+        bits = {flag.name: bit for bit, flag in enumerate(screen.flags)}
+        found = Findings.none(bits, quantities.present, quantities.rejected)
+        found.add(screen.apply(quantities))
         return (found.flags != 0) | ~found.present
 
     test()  # loads the compiled code, as importing does for the others
